@@ -1,0 +1,1 @@
+"""Exact maximum likelihood for fields measured over space and time."""

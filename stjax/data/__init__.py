@@ -1,0 +1,1 @@
+"""Panels, readers and the bundled data sets."""

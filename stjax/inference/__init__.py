@@ -1,0 +1,1 @@
+"""Fitting, and all that a fit can answer."""

@@ -1,0 +1,1 @@
+"""Models: a trend, a transform, a sum of components and noise."""

@@ -1,0 +1,1 @@
+"""Parameters, constraints and small numerical atoms."""

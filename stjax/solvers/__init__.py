@@ -1,0 +1,1 @@
+"""Exact likelihoods and posteriors, one solver for each covariance structure."""

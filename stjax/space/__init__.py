@@ -1,0 +1,1 @@
+"""Sites, kernels, bases, lattice weights, variograms and classical kriging."""

@@ -1,0 +1,1 @@
+"""Temporal processes: their state-space form and autocovariance."""
