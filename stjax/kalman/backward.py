@@ -1,0 +1,117 @@
+"""The disturbance smoother, which gives both smoothed states and the likelihood's gradient.
+
+In the notation of Durbin and Koopman, `r` is the score of the predicted state and `N` its
+information; `u` and `D` are the same for the observation. Neither recursion inverts a state
+covariance, so singular ones do no harm.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from stjax.kalman.forward import Gains, Pass, predict_cov, predict_mean
+from stjax.kalman.operators import apply, sandwich, transposed
+from stjax.kalman.scans import accumulate
+from stjax.kalman.statespace import System
+from stjax.numerics.derivatives import with_derivative_of
+from stjax.numerics.linalg import product, symmetrize, transpose
+
+
+class Scores(NamedTuple):
+    """At one time: `r` of the next state, `u`, and the smoothed state."""
+
+    state: Array
+    observation: Array
+    smoothed: Array
+
+
+class Information(NamedTuple):
+    """At one time: `N` of the next state, `Fᵀ N F`, `Kᵀ Fᵀ N F`, and `D`."""
+
+    state: Array
+    filtered: Array
+    cross: Array
+    observation: Array
+
+
+Report = Callable[[dict[str, Any], Gains, Any], tuple[Any, Any]]
+"""What a caller wants of each step: terms to sum, and outputs to stack."""
+
+
+def score_pass(system: System, run: Pass, score: Array, report: Report) -> tuple[Array, Any, Any]:
+    """Carry `r` from after the last time to the first. Returns it, the sums and the stacks."""
+
+    def step(score: Array, inputs: Any) -> tuple[Array, Any, Any]:
+        varying, gains, innovation, mean = inputs
+        matrices = system.constant | varying
+        pulled = apply(transposed(matrices["transition"]), score)
+        error = product(transpose(gains.whitener), innovation)
+        error -= product(transpose(gains.gain), pulled)
+        scores = Scores(score, error, mean + product(gains.cov, pulled))
+        earlier = pulled + apply(transposed(matrices["design"]), error)
+        return earlier, *report(matrices, gains, scores)
+
+    inputs = (system.varying, run.gains, run.innovations, run.means)
+    return accumulate(step, score, inputs, reverse=True)[:3]
+
+
+def information_pass(
+    system: System, run: Pass, information: Array, report: Report
+) -> tuple[Array, Any, Any]:
+    """Carry `N` from after the last time to the first. Returns it, the sums and the stacks."""
+    scan = functools.partial(_information_pass, report=report, steady=False)
+    if run.skipped is not None:
+        scan = with_derivative_of(functools.partial(scan, steady=True), scan)
+    return scan(system, run.gains, information, run.skipped)
+
+
+def _information_pass(
+    system: System, gains: Gains, information: Array, skipped: Any, *, report: Report, steady: bool
+) -> tuple[Array, Any, Any]:
+    def step(information: Array, inputs: Any) -> tuple[Array, Any, Any]:
+        matrices, gains = system.constant | inputs[0], inputs[1]
+        lift = transposed(matrices["design"])
+        pulled = sandwich(transposed(matrices["transition"]), information)
+        cross = product(transpose(gains.gain), pulled)
+        precision = product(transpose(gains.whitener), gains.whitener) + product(cross, gains.gain)
+        earlier = pulled + apply(lift, apply(lift, precision, axis=1) - 2 * cross)
+        wanted = report(matrices, gains, Information(information, pulled, cross, precision))
+        return symmetrize(earlier), *wanted
+
+    repeats = jnp.append(skipped[1:], False) if steady else None
+    return accumulate(step, information, (system.varying, gains), reverse=True, repeats=repeats)[:3]
+
+
+def smoothed_states(system: System, run: Pass) -> tuple[Array, Array]:
+    """Means `(time, state, column)` and covariances of the states, given all the data."""
+
+    def cov(_: Any, gains: Gains, information: Information) -> tuple[None, Array]:
+        gained = product(product(gains.cov, information.filtered), gains.cov)
+        return None, symmetrize(gains.cov - gained)
+
+    start = jnp.zeros_like(run.next_mean)
+    means = score_pass(system, run, start, lambda _, __, scores: (None, scores.smoothed))[2]
+    return means, information_pass(system, run, jnp.zeros_like(run.next_cov), cov)[2]
+
+
+def states_given(system: System, run: Pass, lead: int | None) -> tuple[Array, Array]:
+    """Means and covariances of each state, given the data up to `lead` steps before it.
+
+    A `lead` of `None` uses all the data.
+    """
+    if lead is None:
+        return smoothed_states(system, run)
+
+    def shift(earlier: Any, inputs: Any) -> tuple[Any, None, Any]:
+        matrices = system.constant | inputs[0]
+        return (predict_mean(matrices, inputs[1]), predict_cov(matrices, inputs[2])), None, earlier
+
+    def advance(moments: Any, _: Any) -> tuple[Any, None, None]:
+        start: Any = (system.mean, system.cov)
+        return accumulate(shift, start, (system.varying, *moments))[2], None, None
+
+    moments: Any = (run.means, run.gains.cov)
+    return accumulate(advance, moments, jnp.arange(lead))[0] if lead else moments

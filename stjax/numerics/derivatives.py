@@ -1,0 +1,47 @@
+"""Giving a function a hand-written gradient without losing forward mode or Hessians."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from stjax.numerics.gls import Profile
+
+
+def with_gradient(
+    value: Callable[..., Profile], value_and_gradient: Callable[..., tuple[Profile, Any]]
+) -> Callable[..., Profile]:
+    """`value(inputs, *fixed)`, differentiated in `inputs` by `value_and_gradient(inputs, *fixed)`.
+
+    The rule is a JVP, the inner product of the gradient with the tangent. JAX transposes that for
+    reverse mode, and differentiates the gradient's own code for higher orders. A `custom_vjp`
+    would allow neither `jax.jvp` nor `jax.hessian`.
+    """
+    function = eqx.filter_custom_jvp(value)
+
+    @function.def_jvp
+    def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Profile, Profile]:
+        result, gradient = value_and_gradient(*primals)
+        terms = jax.tree.map(_inner, tangents[0], gradient, is_leaf=lambda x: x is None)
+        slope = sum(jax.tree.leaves(terms), jnp.zeros_like(result.value))
+        return result, Profile(slope, jax.tree.map(jnp.zeros_like, result.regression))
+
+    return function
+
+
+def _inner(tangent: Array | None, gradient: Array) -> Array | None:
+    return None if tangent is None else (tangent * gradient).sum()
+
+
+def with_derivative_of(fast: Callable[..., Any], plain: Callable[..., Any]) -> Callable[..., Any]:
+    """`fast`, differentiated as `plain`: the same function without shortcuts."""
+    function = eqx.filter_custom_jvp(fast)
+
+    @function.def_jvp
+    def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+        return eqx.filter_jvp(plain, primals, tangents)
+
+    return function
