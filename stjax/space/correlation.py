@@ -142,8 +142,9 @@ class KernelSum(Kernel):
         shares = as_float(shares)
         if shares is not None and shares.shape != (len(self.kernels),):
             raise ValueError(f"shares must hold one number for each of {len(self.kernels)} kernels")
-        valid = shares is not None and not is_traced(shares) and Shares().contains(shares)
-        self.shares = shares / shares.sum() if valid else shares
+        if shares is not None and not is_traced(shares) and Shares().contains(shares):
+            shares = shares / shares.sum()
+        self.shares = shares
 
     def _mean(self, function: Callable[[Kernel], Any]) -> Any:
         shares = self.shares / self.shares.sum()

@@ -44,9 +44,9 @@ class PrincipalFields(Basis):
     """
 
     kernel: Kernel
-    trend: Polynomial = constant()
     rank: int | None = eqx.field(static=True)
     share: float = eqx.field(static=True)
+    trend: Polynomial = constant()
     sites: Any = constant()
     normative: Sites | None = constant()
     reference: Any = constant()

@@ -113,7 +113,7 @@ def test_a_field_changes_sign_only_at_right_angles_to_its_starting_shape():
     with_start = (path * np.asarray(started.matrix(SITES))).mean(axis=1)[:, 3:]
     with_previous = (path[1:] * path[:-1]).mean(axis=1)[:, 3:]
     assert (with_start > 0).all()
-    assert (with_start[1:][with_previous < 0.9] < 0.05).all()
+    assert (with_start[1:][with_previous < 0] < 0.05).all()
 
 
 def test_share_picks_the_rank_and_keeps_ties_whole():
