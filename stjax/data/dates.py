@@ -91,7 +91,24 @@ def parse_times(labels: Any, *, dayfirst: bool | None = None) -> Any:
             "read with dayfirst=True or dayfirst=False",
             at,
         )
-    return _index(complete[0], labels)
+    index = _index(complete[0], labels)
+    _check_short_years(texts, index, dayfirst)
+    return index
+
+
+def _check_short_years(texts: list[str], index: Any, dayfirst: bool | None) -> None:
+    """Refuse two-digit years that cross the century, or that may stand first, as in 05-01-31."""
+    if any(re.search(r"\d{4}", _CLOCK.sub("", text)) for text in texts):
+        return
+    span = index.max() - index.min()
+    year_first = [_moment("20" + text, True) for text in texts]
+    dates = [moment for moment in year_first if moment is not None]
+    closer = dayfirst is None and len(dates) == len(texts) and max(dates) - min(dates) < span
+    if closer or span.days > 60 * 366:
+        raise UnreadableTime(
+            f"dates such as {texts[0]!r} have two-digit years, and would run from "
+            f"{index.min().date()} to {index.max().date()}; write the years in full"
+        )
 
 
 def _compact_dates(texts: list[str]) -> bool:
@@ -156,6 +173,11 @@ def _zone(text: str | None) -> datetime.timezone | None:
 
 def _date(text: str, dayfirst: bool) -> datetime.date:
     """The date that `text` spells, or a ValueError."""
+    if ordinal := re.fullmatch(r"(\d{4})-(\d{3})", text):
+        date = datetime.date(int(ordinal[1]), 1, 1) + datetime.timedelta(int(ordinal[2]) - 1)
+        if date.year != int(ordinal[1]):
+            raise ValueError(text)
+        return date
     if period := re.fullmatch(r"(\d{4})[- ]?([qwm])(\d\d?)", text):
         year, kind, number = int(period[1]), period[2], int(period[3])
         if kind == "w":
@@ -181,5 +203,5 @@ def _date(text: str, dayfirst: bool) -> datetime.date:
         day, month, year = parts if dayfirst else (parts[1], parts[0], parts[2])
     if len(year) not in (2, 4):
         raise ValueError(text)
-    century = 0 if len(year) == 4 else 1900 if int(year) >= 69 else 2000
+    century = 0 if len(year) == 4 else 1900 if int(year) >= 50 else 2000
     return datetime.date(century + int(year), month_number(month) or int(month), int(day))

@@ -105,8 +105,8 @@ class Panel(eqx.Module):
     def lattice(cls, values: Any, **options: Any) -> "Panel":
         """A Panel from `(time, row, column[, variable])` values, with the options of `Panel`.
 
-        Sites go row by row, at x = column and y = row. Covariates may also have shape
-        `(row, column)` or `(time, row, column)`.
+        Sites go row by row, at x = column and y = row unless `coords` says otherwise. Covariates
+        may also have shape `(row, column)` or `(time, row, column)`.
         """
         values = _as_floats(values, "values")
         if values.ndim not in (3, 4):
@@ -121,7 +121,7 @@ class Panel(eqx.Module):
             for name, array in (options.get("covariates") or {}).items()
         }
         values = values.reshape(n_times, rows * columns, *values.shape[3:])
-        panel = cls(values, np.stack([column, row], axis=1), **options)
+        panel = cls(values, **{"coords": np.stack([column, row], axis=1), **options})
         labels = dataclasses.replace(panel._labels, lattice_shape=(rows, columns))
         return panel._with(panel.values, panel.coords, labels, panel.gaps)
 
@@ -291,7 +291,7 @@ class Panel(eqx.Module):
 
 def _as_floats(array: Any, name: str) -> Any:
     if isinstance(array, np.ma.MaskedArray):
-        array = array.astype(np.float64).filled(np.nan)
+        array = np.ma.filled(array.astype(np.float64), np.nan)
     try:
         if isinstance(array, pd.DataFrame):
             array = array.to_numpy(dtype=np.float64, na_value=np.nan)

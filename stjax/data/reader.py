@@ -1,43 +1,91 @@
-"""Panels from clean wide and long CSV files."""
+"""`read`: a Panel from a file, a DataFrame or xarray data."""
 
-from typing import Any
+import dataclasses
+from typing import Any, Literal
 
-import pandas as pd
-
-from stjax.data.covariates import reduced
-from stjax.data.labels import listing
+from stjax.data.files import is_xarray, load
+from stjax.data.gridded import from_xarray
+from stjax.data.layouts import from_table
+from stjax.data.options import Options
 from stjax.data.panel import Panel
+from stjax.data.table import as_table
 
 
-def read(source: Any, sites: Any, value: Any = None, *, step: Any = None) -> Panel:
-    """A Panel from a table whose first column is the time, and a table of stations."""
-    stations = pd.read_csv(sites, converters={"station": str}).set_index("station")
-    table = pd.read_csv(source, converters={"station": str})
-    table = table.set_index(table.columns[0])
-    variables, covariates = value, {}
-    if "station" in table:
-        names = [str(name) for name in table.columns if name != "station"]
-        variables = names if value is None else [value] if isinstance(value, str) else list(value)
-        if value is None and len(names) > 1:
-            raise ValueError(f"say which of {listing(names)} to model, with value=")
-        ids = table["station"].unique()
-        wide: Any = table.pivot(columns="station")
-        times = wide.index
-        values = pd.concat([wide[name][ids] for name in variables], axis=1).to_numpy()
-        values = values.reshape(len(times), -1, len(ids)).swapaxes(1, 2)
-        covariates = {n: reduced(wide[n][ids].to_numpy()) for n in names if n not in variables}
-    else:
-        values, times, ids = table, table.index, table.columns
-    lonlat = "lon" in stations
-    coords = stations.loc[ids, ["lon", "lat"] if lonlat else ["x", "y"]]
-    return Panel(
-        values,
-        coords,
+def read(
+    source: Any,
+    sites: Any = None,
+    value: Any = None,
+    *,
+    time: Any = None,
+    site: str | None = None,
+    coords: Any = None,
+    lonlat: bool | None = None,
+    step: Any = None,
+    dayfirst: bool | None = None,
+    timezone: Any = None,
+    missing: Any = None,
+    duplicates: Literal["error", "mean", "first", "last"] = "error",
+    unlocated: Literal["error", "drop"] = "error",
+    decimal: str | None = None,
+    delimiter: str | None = None,
+    encoding: str | None = None,
+    sheet: str | int | None = None,
+    header: int | None = None,
+) -> Panel:
+    """A Panel from a wide or long table, or from xarray data.
+
+    What the source leaves open raises a ValueError that names the place and the argument that
+    settles it.
+
+    Args:
+        source: The path of a text, Excel, Parquet or NetCDF file, an open file, a DataFrame, a
+            Dataset or a DataArray.
+        sites: A table of stations with coordinates and covariates, in any of those forms. Not
+            needed if `source` has coordinates.
+        value: The column or columns of readings in a long table; the others become covariates.
+            For a wide table, a name for its variable.
+        time: The time column, or a list such as `["date", "hour"]`; `[]` if there is none.
+        site: The column of station ids.
+        coords: The coordinate columns. By default longitude and latitude, or else x and y.
+        lonlat: Whether the coordinates are degrees, if their names do not say.
+        step: The time step, such as `"1h"`, `"1D"`, `"MS"` or a number.
+        dayfirst: Whether 01/02/2005 is in February.
+        timezone: The zone of times that state none. Those that do are converted to it.
+        missing: Further markers of a gap, such as `-9999` or `["M", -99]`. `[]` says that every
+            number is a real value.
+        duplicates: What to do with several readings for one station and time.
+        unlocated: What to do with a station that has no coordinates.
+        decimal: The decimal mark, `"."` or `","`.
+        delimiter: The character between the cells of `source`.
+        encoding: That of text files with no byte-order mark.
+        sheet: The sheet of `source`, by name or counted from 0.
+        header: The line of `source` that has the column names, counted from 1.
+    """
+    options = Options(
+        time=time,
+        site=site,
+        coords=coords,
         lonlat=lonlat,
-        times=times,
-        sites=ids,
-        variables=variables,
-        covariates=covariates,
-        site_table=stations,
-        step=step,
+        dayfirst=dayfirst,
+        timezone=timezone,
+        missing=missing,
+        decimal=decimal,
+        delimiter=delimiter,
+        encoding=encoding,
+        sheet=sheet,
+        header=header,
+        duplicates=duplicates,
+        unlocated=unlocated,
     )
+    stations = None
+    if sites is not None:
+        shared = dataclasses.replace(options, delimiter=None, sheet=None, header=None)
+        stations = as_table(*load(sites, "the table of sites", shared), shared)
+    name, content = load(source, "the data", options)
+    if not is_xarray(content):
+        return from_table(as_table(name, content, options), stations, value).panel(name, step)
+    try:
+        return from_xarray(content, name, stations, value, options).panel(name, step)
+    finally:
+        if content is not source:
+            content.close()

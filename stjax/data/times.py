@@ -1,6 +1,7 @@
 """Evenly spaced time axes: finding the step, and going between labels and positions."""
 
 import dataclasses
+import datetime
 import numbers
 import re
 from typing import Any, Literal
@@ -44,7 +45,7 @@ class Step:
             return pd.offsets.Day(self.size // _DAY)
         if self.size % (_DAY // 24) == 0:
             return pd.offsets.Hour(self.size // (_DAY // 24))
-        return to_offset(pd.Timedelta(microseconds=self.size))
+        return to_offset(datetime.timedelta(microseconds=self.size))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -123,7 +124,7 @@ class TimeAxis:
 
 def show(label: Any) -> str:
     """A time label as a person would write it."""
-    if isinstance(label, pd.Timestamp) and label.time() == pd.Timestamp(0).time():
+    if isinstance(label, pd.Timestamp) and label.time() == datetime.time():
         return str(label.date())
     return str(label)
 
@@ -137,8 +138,8 @@ def as_times(labels: Any) -> Any:
         index = index.to_timestamp()
     elif index.dtype.kind not in "iufM":
         index = parse_times(index)
-    if isinstance(index, pd.DatetimeIndex):
-        return pd.DatetimeIndex(index, freq=None).as_unit("us").rename("time")
+    if index.dtype.kind == "M":
+        return pd.DatetimeIndex(index, name="time").as_unit("us")
     values = index.to_numpy(dtype=np.float64)
     if np.isinf(values).any():
         raise ValueError("times must be finite")
@@ -308,9 +309,9 @@ def _given_step(step: Any, index: Any) -> Step:
     kind, parts = type(offset).__name__, offset.kwds
     months = {"Month": 1, "Quarter": 3, "Year": 12}.get(re.sub("Begin|End", "", kind), 0)
     months += parts.get("months", 0) + 12 * parts.get("years", 0)
-    days = {"Day": 1, "Week": 7}.get(kind, parts.get("days", 0) + 7 * parts.get("weeks", 0))
+    days = {"Day": 1, "Week": 7}.get(kind, 0) + parts.get("days", 0) + 7 * parts.get("weeks", 0)
     if offset.n > 0 and months > 0:
-        day = parts.get("day") or _day_of_month(index) or index[0].day
+        day: Any = parts.get("day") or _day_of_month(index) or index.to_list()[0].day
         return Step("month", offset.n * months, day)
     if offset.n > 0 and days > 0:
         return Step("wall", offset.n * days * _DAY)

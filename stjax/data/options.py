@@ -1,0 +1,61 @@
+"""The arguments that settle what a file leaves open."""
+
+import dataclasses
+from typing import Any
+
+import pandas as pd
+
+
+class ReadWarning(UserWarning):
+    """A file was read on an assumption that the user should check."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """The keyword arguments of `read`, which describes them."""
+
+    time: Any = None
+    site: str | None = None
+    coords: Any = None
+    lonlat: bool | None = None
+    dayfirst: bool | None = None
+    timezone: Any = None
+    missing: Any = None
+    decimal: str | None = None
+    delimiter: str | None = None
+    encoding: str | None = None
+    sheet: str | int | None = None
+    header: int | None = None
+    duplicates: str = "error"
+    unlocated: str = "error"
+
+    def __post_init__(self) -> None:
+        choices = {
+            "decimal": (None, ".", ","),
+            "dayfirst": (None, True, False),
+            "duplicates": ("error", "mean", "first", "last"),
+            "unlocated": ("error", "drop"),
+        }
+        for name, allowed in choices.items():
+            if getattr(self, name) not in allowed:
+                raise ValueError(f"{name} must be one of {allowed}, not {getattr(self, name)!r}")
+        if self.delimiter is not None and len(self.delimiter) != 1:
+            raise ValueError(f"delimiter must be one character, not {self.delimiter!r}")
+        try:
+            pd.Timestamp(0, tz=self.timezone)
+        except (KeyError, TypeError, ValueError, OSError):
+            raise ValueError(
+                f"unknown timezone {self.timezone!r}; use a name such as 'UTC' or 'Europe/Berlin'"
+            ) from None
+
+    @property
+    def column_names(self) -> list[str]:
+        """The columns that the user has named."""
+        return [str(name) for name in listed(self.time) + listed(self.site) + listed(self.coords)]
+
+
+def listed(argument: Any) -> list[Any]:
+    """An argument that may be `None`, one thing or several, as a list."""
+    if argument is None:
+        return []
+    return list(argument) if pd.api.types.is_list_like(argument) else [argument]
