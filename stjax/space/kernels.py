@@ -130,7 +130,7 @@ class Gaussian(_Isotropic):
         return -2 / self.range**2
 
     def _range_for(self, scale: float, spacing: float) -> float:
-        return min(scale, 2.5 * spacing)
+        return min(scale, 2 * spacing)
 
 
 class Spherical(_Isotropic):
