@@ -110,7 +110,22 @@ def covariate(table: Table, name: str) -> np.ndarray:
             warnings.warn(f"{error}. The column is kept as text", ReadWarning, stacklevel=4)
     index, texts = table.distinct(name)
     markers = _markers(table.options)
-    return np.array([None if text.lower() in markers else text for text in texts], object)[index]
+    levels = [None if text.lower() in markers else text for text in texts]
+    if doubt := _doubt([level for level in levels if level]):
+        warnings.warn(f"{table.name}, column {name!r}: {doubt}", ReadWarning, stacklevel=4)
+    return np.array(levels, dtype=object)[index]
+
+
+def _doubt(levels: list[str]) -> str | None:
+    """Why these texts may not be the categories that a trend would take them for."""
+    units = {re.sub(r"^[-+]?[\d.,]*\d", "0", level) for level in levels}
+    if len(levels) > 1 and len(units) == 1 and units != {"0"}:
+        return f"{levels[0]!r} and the like are kept as text; remove the unit to make them numbers"
+    seen: dict[str, str] = {}
+    for level in levels:
+        if (other := seen.setdefault(level.casefold().rstrip("."), level)) != level:
+            return f"{other!r} and {level!r} count as different; spell them alike if they are not"
+    return None
 
 
 def _markers(options: Options) -> frozenset[str]:

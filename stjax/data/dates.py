@@ -28,6 +28,7 @@ _CLOCK = re.compile(
 )
 _COMPACT = re.compile(r"(1[6-9]\d\d|2[01]\d\d)(\d\d)(\d\d)?(?:t?(\d\d)(\d\d)?(\d\d)?(z)?)?")
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|\.\d+)(e[+-]?\d+)?")
+_DOTTED_MONTH = re.compile(r"(0?[1-9]|1[0-2])\.(1[89]|20)\d\d|(1[89]|20)\d\d\.(0[1-9]|1[0-2])")
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([t ]\d\d:\d\d(:\d\d)?)?")
 
 
@@ -63,6 +64,8 @@ def parse_times(labels: Any, *, dayfirst: bool | None = None) -> Any:
     read only one way. Times with different UTC offsets are given in UTC.
     """
     texts = [" ".join(str(label).lower().split()) for label in labels]
+    if all(_DOTTED_MONTH.fullmatch(text) for text in texts):
+        texts = [text.replace(".", "-") for text in texts]
     if all(_ISO_DATE.fullmatch(text) for text in texts):
         try:
             return pd.DatetimeIndex(np.array([text.upper() for text in texts], "datetime64[us]"))
@@ -84,6 +87,8 @@ def parse_times(labels: Any, *, dayfirst: bool | None = None) -> Any:
             else "is not a time; write dates as 2005-01-31 or 2005-01-31 14:00"
         )
         raise UnreadableTime(f"{str(labels[at])!r} {problem}", at)
+    indexes = [_index(reading, labels) for reading in complete]
+    _check_short_years(texts, min(indexes, key=lambda index: index.max() - index.min()), dayfirst)
     if complete[0] != complete[-1]:
         at = next(i for i, (a, b) in enumerate(zip(*complete, strict=True)) if a != b)
         raise UnreadableTime(
@@ -91,9 +96,7 @@ def parse_times(labels: Any, *, dayfirst: bool | None = None) -> Any:
             "read with dayfirst=True or dayfirst=False",
             at,
         )
-    index = _index(complete[0], labels)
-    _check_short_years(texts, index, dayfirst)
-    return index
+    return indexes[0]
 
 
 def _check_short_years(texts: list[str], index: Any, dayfirst: bool | None) -> None:
@@ -108,6 +111,7 @@ def _check_short_years(texts: list[str], index: Any, dayfirst: bool | None) -> N
         raise UnreadableTime(
             f"dates such as {texts[0]!r} have two-digit years, and would run from "
             f"{index.min().date()} to {index.max().date()}; write the years in full"
+            + (", or give dayfirst= if they do come last" if closer else "")
         )
 
 

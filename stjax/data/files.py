@@ -180,10 +180,12 @@ def _decode(data: bytes, name: str, encoding: str | None) -> str:
         raise ValueError(f"unknown encoding {encoding!r}; try 'utf-8' or 'cp1252'") from None
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
-    if encoding is not None or b"\0" in head:
+    # Western text has a lone accent here and there. Other alphabets leave runs of undecoded bytes.
+    text = data.decode("utf-8", errors="surrogateescape")
+    if encoding is not None or re.search("[\udc80-\udcff]{3}", text) or b"\0" in head:
         raise ValueError(
             f"{name}, line {line}: not {encoding or 'readable'} text; if this is a text file, "
-            "give its encoding="
+            "give its encoding=, such as 'cp1251', 'gbk' or 'shift_jis'"
         )
     warnings.warn(
         f"{name}, line {line}: not UTF-8, so read as Windows-1252; if names look wrong, give "
@@ -191,11 +193,13 @@ def _decode(data: bytes, name: str, encoding: str | None) -> str:
         ReadWarning,
         stacklevel=6,
     )
-    return data.decode("cp1252", errors="replace")
+    western = bytes(range(128, 256)).decode("cp1252", errors="replace")
+    return text.translate(dict(enumerate(western, start=0xDC80)))
 
 
 def _split(text: str, name: str, delimiter: str | None) -> Rows:
     text = re.sub(r"\r+\n?", "\n", text.replace("\ufeff", "")).rstrip("\x1a\0")
+    text = re.sub(r"(?m)\0+(?=[,;|\t\"]|$)", "", text) if "\0" in text else text  # padding
     if "\0" in text:
         raise ValueError(f"{name} is not text, Excel, Parquet or the path of a NetCDF file")
     if declared := re.match(r'"?sep=(.)"?.*', text, re.IGNORECASE):

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 # Printed coordinates may miss their line by this share of the spacing.
-_ROUNDING = 0.1
+_ROUNDING = 0.06
 # Scattered sites lie on some very fine lattice too; a real one is not nearly empty.
 _MAX_CELLS_PER_SITE = 10
 

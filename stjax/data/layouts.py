@@ -107,13 +107,21 @@ def _wide(table: Table, time: list[str], sites: Table | None, value: Any) -> Rea
     stations = as_stations(sites, names)
     spare = named(names, (*TIME_NAMES, *CALENDAR_NAMES))
     names = [name for name in names if name not in spare or name in stations.frame.index]
+    notes = [n for n in names if n not in stations.frame.index and not cells.is_numeric(table, n)]
+    notes = [n for n in notes if n.casefold() not in _possible_ids(sites) and notes != names]
+    names = [name for name in names if name not in notes]
     rows = match(names, stations, table.name, table.options.unlocated)
     names = [name for name, row in zip(names, rows, strict=True) if row >= 0]
     values = cells.numbers(table, names)
     times = read_times(table, time)
     step, distinct = pd.factorize(times)
-    values = _combine(table, step, len(distinct), values, lambda row: f"time {show(times[row])}")
-    return Readings(values[:, :, None], distinct, [variable], at_rows(stations, rows[rows >= 0]))
+
+    def by_time(rows: np.ndarray) -> np.ndarray:
+        return _combine(table, step, len(distinct), rows, lambda row: f"time {show(times[row])}")
+
+    covariates = {name: by_time(cells.covariate(table, name)) for name in notes}
+    stations = at_rows(stations, rows[rows >= 0])
+    return Readings(by_time(values)[:, :, None], distinct, [variable], stations, covariates)
 
 
 def _split_coordinate_rows(table: Table, time: str, names: list[str]) -> tuple[Table, Table | None]:
@@ -191,7 +199,9 @@ def _long(
 
 def _value_columns(table: Table, others: list[str], value: Any) -> list[str]:
     if listed(value):
-        return [pick(others, name, f"{table.name}, past time and site,") for name in listed(value)]
+        return [
+            pick(others, name, f"{table.name}, besides time and site,") for name in listed(value)
+        ]
     placing = {name for pair in coordinate_pairs(others) for name in pair.names}
     rest = [name for name in others if name not in placing]
     candidates = [name for name in rest if cells.is_numeric(table, name)] or rest

@@ -17,6 +17,8 @@ from stjax.data.options import Options
 # The column with no name: a DataFrame's index, also as pandas and R write it to a file.
 INDEX = ""
 _HEADER_WITHIN = 200
+# Zero-width and no-break spaces, and the full-width forms that East Asian keyboards type.
+_PLAIN = {0x200B: "", 0xA0: " "} | {code + 0xFEE0: chr(code) for code in range(0x21, 0x7F)}
 _NUMERIC = re.compile(r"[-+−]?[\d.,]*\d([eE][-+]?\d+)?")
 
 
@@ -73,7 +75,7 @@ def as_text(cell: Any) -> str:
         whole = isinstance(cell, float | np.floating) and float(cell).is_integer()
         return str(int(cell) if whole else cell)
     if not cell.isascii():
-        cell = unicodedata.normalize("NFC", cell).replace("\u200b", "").replace("\xa0", " ")
+        cell = unicodedata.normalize("NFC", cell).translate(_PLAIN)
     cell = cell.strip()
     if cell.startswith('="') and cell.endswith('"'):
         return cell[2:-1]
@@ -89,7 +91,9 @@ def as_table(name: str, content: Any, options: Options) -> Table:
         raise ValueError(f"{name} has several levels of column names; stack it into a long table")
     names = [re.sub(r"^Unnamed: \d+$", "", as_text(column)) for column in frame.columns]
     columns = [column for _, column in frame.items()]
-    filled = frame.notna().any(axis=1).to_numpy()
+    # Among nothing but readings, an empty row is a time with no data and not a blank line.
+    readings = all(c.dtype.kind == "f" for c in columns) and not any(map(is_known, names))
+    filled = frame.notna().any(axis=1).to_numpy() | readings
     for level in reversed(range(frame.index.nlevels)):
         index = frame.index.get_level_values(level)
         if as_text(index.name) not in names:

@@ -6,7 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stjax.data.columns import CALENDAR_NAMES, COUNTER_NAMES, TIME_NAMES, key, named, pick
+from stjax.data.columns import (
+    CALENDAR_NAMES,
+    COUNTER_NAMES,
+    SITE_NAMES,
+    TIME_NAMES,
+    key,
+    named,
+    pick,
+)
 from stjax.data.dates import UnreadableTime, is_date, month_number, parse_times
 from stjax.data.options import listed
 from stjax.data.table import Table, as_text
@@ -20,9 +28,9 @@ _SERIAL_DAYS = (20_000, 60_000)
 
 def find_time_columns(table: Table) -> list[str]:
     """The columns that together give the time; none if the table has no time."""
-    columns = table.columns
     if table.options.time is not None:
-        return [pick(columns, name, table.name) for name in listed(table.options.time)]
+        return [pick(table.columns, name, table.name) for name in listed(table.options.time)]
+    columns = [name for name in table.columns if key(name) not in SITE_NAMES]
     usual = named(columns, TIME_NAMES)
     clocks = [name for name in columns if _CLOCK.fullmatch(_first(table, name))]
     dated = [name for name in usual or columns if is_date(_first(table, name))]
@@ -31,18 +39,17 @@ def find_time_columns(table: Table) -> list[str]:
             f"{table.name} has dates in columns {dated[0]!r} and {dated[1]!r}; choose with time="
         )
     if main := dated or [name for name in usual if name not in clocks]:
-        if re.search(r"\d:(?!00)|(?<![0:]0):\d", _first(table, main[0])):
-            return main[:1]
         clock = named(clocks, ("time", "hour", "uhrzeit", "zeit", "heure", "hora", "time_utc"))
         hours = named(columns, ("hour",))
-        return main[:1] + (clock[:1] or (hours and hours[:1] + named(columns, ("minute",))))
+        more = clock[:1] or (hours and hours[:1] + named(columns, ("minute",)))
+        return main[:1] if not more or _has_clock(table, main[0]) else main[:1] + more
     calendar = []
     for part in CALENDAR_NAMES:
         if not (found := named(columns, (part,))):
             break
         calendar.append(found[0])
     if len(calendar) == 1:
-        calendar += named(columns, _DAY_OF_YEAR)[:1]
+        calendar += named(columns, (*_DAY_OF_YEAR, "quarter", "week"))[:1]
     if len(calendar) == 3:
         calendar += clocks[:1]
     # A capital T is more often a temperature.
@@ -52,7 +59,8 @@ def find_time_columns(table: Table) -> list[str]:
 def read_times(table: Table, names: list[str], sites: np.ndarray | None = None) -> Any:
     """The time of each row. `sites` tells whose rows they are, where clocks go back."""
     column = table.columns[names[0]]
-    if len(names) == 1 and column.dtype.kind == "M" and not column.hasnans:
+    dated = column.dtype.kind == "M" or isinstance(column.dtype, pd.PeriodDtype)
+    if len(names) == 1 and dated and not column.hasnans:
         return in_zone(as_times(column), table.options.timezone, table.name, sites)
     if len(names) == 1:
         codes, texts = table.distinct(names[0])
@@ -103,6 +111,11 @@ def in_zone(times: Any, zone: Any, where: str, sites: np.ndarray | None = None) 
     return local
 
 
+def _has_clock(table: Table, name: str) -> bool:
+    """Whether the dates in a column state times of day, other than a spreadsheet's midnights."""
+    return any(":" in text.removesuffix(" 00:00:00") for text in table.distinct(name)[1])
+
+
 def _first(table: Table, name: str) -> str:
     return next(filter(None, map(as_text, table.columns[name].iloc[:20])), "")
 
@@ -115,6 +128,9 @@ def _joined(parts: dict[str, str]) -> str:
     clock = hour if ":" in hour else hour and f"{hour}:{minute:0>2}:{second:0>2}"
     if "year" in parts:
         year = parts.pop("year")
+        for period in ("quarter", "week"):
+            if period in parts:
+                return f"{year}-{period[0]}{parts[period].lower().lstrip(period[0])}"
         ordinal = next((parts.pop(name) for name in _DAY_OF_YEAR if name in parts), None)
         month = parts.pop("month", "1")
         date = f"{year:0>4}-{month_number(month) or month}-{parts.pop('day', '1')}"

@@ -169,8 +169,10 @@ def regular_axis(times: Any, step: Any, max_rows: int) -> tuple[TimeAxis, np.nda
     count = int(order[-1]) + 1
     if count == len(labels):
         return TimeAxis(ordered, step), rows
-    at = int(np.argmax(jumps))
-    stray = min(at + 1, len(jumps) - at) <= 2 and jumps[at] > max(100, count / 2)
+    # A mistyped year leaves a time or two far out at one end.
+    ends = [at for at in (0, 1, len(jumps) - 2, len(jumps) - 1) if 0 <= at < len(jumps)]
+    stray = [at for at in ends if jumps[at] > 100]
+    at = stray[0] if stray else int(np.argmax(jumps))
     if count > max_rows or (inferred and (stray or count > max(1000, 100 * len(labels)))):
         remedy = f"the limit is {max_rows:,}" if count > max_rows else "if it is right, give step="
         raise ValueError(
@@ -272,7 +274,7 @@ def _fractional_step(index: Any) -> Step:
     jumps = np.diff(index.to_numpy())
     single = jumps[jumps < 1.5 * jumps.min()].mean()
     counts = np.round(jumps / single)
-    step = Step("number", float(f"{(index[-1] - index[0]) / counts.sum():.12g}"))
+    step = Step("number", float(f"{(index[-1] - index[0]) / counts.sum():.10g}"))
     if _commonest(counts) != 1 or not _locate(index, index[:1], step)[1].all():
         raise _uneven(index, np.abs(jumps / np.median(jumps) - 1) > _ROUNDING)
     return step
