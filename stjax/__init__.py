@@ -1,1 +1,127 @@
 """Exact maximum likelihood for fields measured over space and time."""
+
+from stjax import kalman
+from stjax.data import Panel, ReadWarning, datasets, read, read_sites
+from stjax.inference.comparison import compare, lr_test
+from stjax.inference.criteria import loglik
+from stjax.inference.fit import Fit
+from stjax.inference.fitting import condition, fit
+from stjax.inference.geostatistics import covariogram, krige, variogram
+from stjax.inference.outputs import PredictionWarning
+from stjax.inference.report import FitWarning
+from stjax.inference.simulation import simulate
+from stjax.inference.targets import grid
+from stjax.kalman import StateSpace
+from stjax.models.advection import Advection
+from stjax.models.component import Component
+from stjax.models.low_rank import LowRank
+from stjax.models.model import Model
+from stjax.models.separable import Separable
+from stjax.models.transforms import BoxCox
+from stjax.models.varying import VaryingVAR
+from stjax.numerics.arrays import PrecisionWarning
+from stjax.numerics.constraints import Constraint, Covariance, Interval, Positive, Real
+from stjax.numerics.parameters import constant, parameter
+from stjax.numerics.stationary import Stationary
+from stjax.solvers.choice import TooLargeError
+from stjax.space import (
+    Anisotropic,
+    Basis,
+    Bisquare,
+    Columns,
+    Cosine,
+    Exponential,
+    Gaussian,
+    Identity,
+    Kernel,
+    KernelSum,
+    Matern,
+    Matern32,
+    Matern52,
+    Polynomial,
+    PrincipalFields,
+    Spherical,
+    Toroidal,
+    Wendland,
+    White,
+)
+from stjax.space.sites import Sites
+from stjax.time.level_slope import LevelAndSlope
+from stjax.time.process import Process
+from stjax.time.simple import Independent, LocalTrend, RandomWalk, Seasonal, Static
+from stjax.time.varfima import VARFIMA
+from stjax.time.varma import AR, VARMA
+from stjax.time.varx import VARX
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AR",
+    "VARFIMA",
+    "VARMA",
+    "VARX",
+    "Advection",
+    "Anisotropic",
+    "Basis",
+    "Bisquare",
+    "BoxCox",
+    "Columns",
+    "Component",
+    "Constraint",
+    "Cosine",
+    "Covariance",
+    "Exponential",
+    "Fit",
+    "FitWarning",
+    "Gaussian",
+    "Identity",
+    "Independent",
+    "Interval",
+    "Kernel",
+    "KernelSum",
+    "LevelAndSlope",
+    "LocalTrend",
+    "LowRank",
+    "Matern",
+    "Matern32",
+    "Matern52",
+    "Model",
+    "Panel",
+    "Polynomial",
+    "Positive",
+    "PrecisionWarning",
+    "PredictionWarning",
+    "PrincipalFields",
+    "Process",
+    "RandomWalk",
+    "ReadWarning",
+    "Real",
+    "Seasonal",
+    "Separable",
+    "Sites",
+    "Spherical",
+    "StateSpace",
+    "Static",
+    "Stationary",
+    "TooLargeError",
+    "Toroidal",
+    "VaryingVAR",
+    "Wendland",
+    "White",
+    "compare",
+    "condition",
+    "constant",
+    "covariogram",
+    "datasets",
+    "fit",
+    "grid",
+    "kalman",
+    "krige",
+    "loglik",
+    "lr_test",
+    "parameter",
+    "read",
+    "read_sites",
+    "simulate",
+    "variogram",
+]

@@ -127,6 +127,12 @@ def run_filter(system: System, columns: Array, seen: Mask, *, steady: bool = Tru
     if steady:
         covariances = with_derivative_of(functools.partial(_covariances, steady=True), covariances)
     next_cov, logdet, gains, skipped = covariances(system, seen)
+    innovations, means, next_mean = filter_means(system, gains, columns)
+    return Pass(logdet, gains, innovations, means, next_mean, next_cov, skipped if steady else None)
+
+
+def filter_means(system: System, gains: Gains, columns: Array) -> tuple[Array, Array, Array]:
+    """The whitened innovations, the filtered means, and the mean predicted after the last time."""
 
     def step(mean: Array, inputs: Any) -> tuple[Array, None, tuple[Array, Array]]:
         varying, whitener, gain, values = inputs
@@ -137,4 +143,4 @@ def run_filter(system: System, columns: Array, seen: Mask, *, steady: bool = Tru
 
     inputs = (system.varying, gains.whitener, gains.gain, columns)
     next_mean, _, (innovations, means), _ = accumulate(step, system.mean, inputs)
-    return Pass(logdet, gains, innovations, means, next_mean, next_cov, skipped if steady else None)
+    return innovations, means, next_mean

@@ -1,0 +1,64 @@
+"""Data that cannot be fitted, refused in the user's terms before any search begins."""
+
+import numpy as np
+import pandas as pd
+
+from stjax.data.panel import Panel
+from stjax.models.model import Model
+from stjax.models.problem import Problem
+from stjax.models.starting import detrended
+from stjax.numerics.parameters import is_off, replace
+
+
+def check_enough(observed: int, parameters: int) -> None:
+    if observed <= parameters:
+        raise ValueError(
+            f"the data have {observed} observations, too few for the model's {parameters} "
+            "parameters; give more data, or name some parameters in fixed="
+        )
+
+
+def check_variation(model: Model, data: Panel, problem: Problem) -> None:
+    """Raise if a variable leaves no variance to estimate."""
+    for name, values in zip(data.variables, np.moveaxis(problem.values, 2, 0), strict=True):
+        if np.isnan(values).all():
+            raise ValueError(
+                f"{name!r} has no readings; leave it out with data.select(variables=...)"
+            )
+        if np.nanmin(values) == np.nanmax(values):
+            raise ValueError(
+                f"{name!r} is constant, {np.nanmin(values):g} in every reading, so it has no variance to estimate"
+            )
+        if (np.isfinite(values).sum(axis=0) > 2).any() and not np.nansum(
+            np.fmax.reduce(values) - np.fmin.reduce(values)
+        ):
+            raise ValueError(
+                f"{name!r} is constant in time at every station; fit a single time instead"
+            )
+    model = replace(model, transform=model.transform.start())
+    size = np.nanmax(abs(model.transform.forward(problem.values)), axis=(0, 1))
+    for index in np.flatnonzero(
+        np.nanmax(abs(detrended(model, problem)), axis=(0, 1)) < 1e-12 * size
+    ):
+        raise ValueError(
+            f"the trend fits {data.variables[index]!r} exactly, so there is no variance to estimate"
+        )
+
+
+def check_distinct(model: Model, data: Panel, problem: Problem) -> None:
+    """Raise if two stations share a place and nothing in the model can tell them apart."""
+    if not is_off(model.noise) or model.known_variance:
+        return
+    kernels = [getattr(part, "space", None) for part in model.parts if part.start_rank]
+    if any(kernel is None or not is_off(kernel.white_share()) for kernel in kernels):
+        return
+    places = pd.DataFrame(np.asarray(problem.sites.position))
+    seen = np.isfinite(problem.values)
+    for second in np.flatnonzero(places.duplicated()):
+        for first in np.flatnonzero((places == places.iloc[second]).all(axis=1)[:second]):
+            if (seen[:, first] & seen[:, second]).any():
+                raise ValueError(
+                    f"stations {str(data.sites[first])!r} and {str(data.sites[second])!r} are at the "
+                    "same place, which a model with noise=0 cannot fit; give it noise or a nugget, "
+                    "or merge them"
+                )

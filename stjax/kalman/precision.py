@@ -1,0 +1,73 @@
+"""The blocks of the data's precision matrix that tie one site to itself across time.
+
+For `t < s` the precision is `a[t] Lᵀ[t+1] ... Lᵀ[s-1] b[s]`, with `a = -(F K)ᵀ`, `L = F (I - K H)`
+and `b = Hᵀ D - Fᵀ N F K`. Taking the times in runs of `√T` makes the products cost `T^1.5`, not `T²`.
+"""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from stjax.kalman.backward import Information, information_pass
+from stjax.kalman.forward import Gains, Pass
+from stjax.kalman.operators import apply, to_array, transposed
+from stjax.kalman.statespace import System
+
+
+def site_precisions(system: System, run: Pass, sites: int) -> Float[Array, "site cell cell"]:
+    """Each site's precision over its `(time, variable)` cells; series are `(variable, site)`."""
+
+    def factors(matrices: dict[str, Any], gains: Gains, info: Information) -> tuple[None, Any]:
+        lift = transposed(matrices["design"])
+        gain = apply(matrices["transition"], gains.gain)
+        passage = to_array(matrices["transition"]).T - apply(lift, gain.T)
+        return None, (
+            -gain.T,
+            passage,
+            apply(lift, info.observation) - info.cross.T,
+            info.observation,
+        )
+
+    rows, passages, columns, own = information_pass(system, run, 0 * run.next_cov, factors)[2]
+    steps, series, states = rows.shape
+    variables, length = series // sites, math.isqrt(steps) + 1
+
+    def in_runs(array: Array) -> Array:
+        array = jnp.pad(array, [(0, -steps % length)] + [(0, 0)] * (array.ndim - 1))
+        return array.reshape(-1, length, *array.shape[1:])
+
+    rows = rows.reshape(steps, variables, sites, states).transpose(0, 2, 1, 3)
+    columns = columns.reshape(steps, states, variables, sites).transpose(0, 3, 2, 1)
+    within, *across = lax.map(lambda x: _upper(*x), tuple(map(in_runs, (rows, passages, columns))))
+    upper = _upper(*across)[0]
+    runs, width = within.shape[0], within.shape[2]
+    upper = upper.reshape(sites, runs, width, runs, width)
+    upper = upper.at[:, jnp.arange(runs), :, jnp.arange(runs)].set(within)
+    cells = steps * variables
+    upper = upper.reshape(sites, runs * width, -1)[:, :cells, :cells]
+    own = jnp.einsum("tanbn->tnab", own.reshape(steps, variables, sites, variables, sites))
+    both = (upper + upper.swapaxes(1, 2)).reshape(sites, steps, variables, steps, variables)
+    return both.at[:, jnp.arange(steps), :, jnp.arange(steps)].set(own).reshape(sites, cells, cells)
+
+
+def _upper(rows: Array, passages: Array, columns: Array) -> tuple[Array, Array, Array, Array]:
+    """The entries above the diagonal for `(step, site, width, state)` factors, as `(site, ., .)`.
+
+    Also returns the three factors of the whole run, taken as one wide step.
+    """
+    steps, sites, width, states = rows.shape
+
+    def step(carry: Any, inputs: Any) -> tuple[Any, Any]:
+        (later, onward), (index, row, passage, column) = carry, inputs
+        entries = jnp.einsum("nws,ncs->nwc", row, later)
+        later = lax.dynamic_update_slice_in_dim(later @ passage.T, column, index * width, axis=1)
+        return (later, passage @ onward), (entries, row @ onward)
+
+    start = (jnp.zeros((sites, steps * width, states)), jnp.eye(states))
+    inputs = (jnp.arange(steps), rows, passages, columns)
+    (later, onward), stacks = lax.scan(step, start, inputs, reverse=True)
+    entries, rows = (lax.collapse(x.swapaxes(0, 1), 1, 3) for x in stacks)
+    return entries, rows, onward, later

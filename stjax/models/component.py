@@ -1,0 +1,196 @@
+"""What a component of a model must say about itself, so that a solver can be chosen for it."""
+
+from typing import Any, ClassVar, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from stjax.kalman import prior
+from stjax.kalman.operators import to_array
+from stjax.kalman.simulation import simulate_columns
+from stjax.kalman.statespace import StateSpace, add_models
+from stjax.space.bases import Basis
+from stjax.space.kernels import Kernel
+from stjax.space.sites import Sites
+from stjax.time import toeplitz
+from stjax.time.process import Inputs, Process
+
+
+class Readout(NamedTuple):
+    """A component at target sites: `loading @ state`, plus an error independent of the data.
+
+    Attributes:
+        loading: `(target, variable, state)`.
+        variance: Of the error; broadcasts to `(time, target, variable)`.
+    """
+
+    loading: Array
+    variance: Any
+
+
+class Component(eqx.Module):
+    """A zero-mean Gaussian field over time, site and variable.
+
+    A subclass defines `state_space` or, if it is stationary but not Markov, `autocovariance`.
+    That gives it fitting, prediction, simulation and studies. The other methods offer structure
+    that faster solvers can use.
+    """
+
+    marginal: ClassVar[bool] = True
+    """Whether adding or removing a site leaves the law at the other sites as it was."""
+
+    def state_space(self, sites: Sites) -> StateSpace:
+        """The time-invariant form. Its series are the sites of each variable in turn."""
+        raise NotImplementedError(f"{type(self).__name__} has no state-space form")
+
+    def autocovariance(
+        self, first: Sites, second: Sites, lags: int
+    ) -> Float[Array, "lag first variable second variable"]:
+        """`Cov(x[t + u, first], x[t, second])` for `u` from 0 to `lags - 1`."""
+        raise NotImplementedError(
+            f"{type(self).__name__} must define state_space(sites) or "
+            "autocovariance(first, second, lags)"
+        )
+
+    def separable(self) -> tuple[Kernel, Process] | None:
+        """The kernel and process whose product is the covariance, if there are such."""
+        return None
+
+    def low_rank(self) -> tuple[Basis, Process] | None:
+        """The basis and the process of its `(variable, function)` coefficients, if there are such."""
+        return None
+
+    @property
+    def markov(self) -> bool:
+        return type(self).state_space is not Component.state_space
+
+    @property
+    def reads_out(self) -> bool:
+        """Whether `readout` reaches new sites. If not, they join the network a few at a time."""
+        return not self.markov or type(self).readout is not Component.readout
+
+    @property
+    def site_covariates(self) -> tuple[str, ...]:
+        """The names that it reads from `Sites.covariates`."""
+        return ()
+
+    @property
+    def input_names(self) -> tuple[str, ...]:
+        """The time covariates that drive its mean."""
+        return ()
+
+    @property
+    def start_rank(self) -> int:
+        """Components of lower rank take their share of the data first, for starting values."""
+        return 2
+
+    def why_no_new_sites(self) -> str | None:
+        """Why it cannot be predicted away from the fitted sites, or `None` if it can."""
+        if self.marginal or self.reads_out:
+            return None
+        return "it is defined at the fitted sites only"
+
+    def draws_by_matrix(self, sites: Sites) -> bool:
+        """Whether `simulate` forms a matrix over all pairs of sites."""
+        pair = self.separable()
+        return not (self.low_rank() or (pair and pair[0].white))
+
+    def anchored(self, sites: Sites, residuals: np.ndarray) -> Self:
+        """Before `bind` in a fit: settle from the data whatever decides the component's size."""
+        return self
+
+    def bind(self, sites: Sites, variables: int) -> Self:
+        """The component with its parameters broadcast, and anchored to these concrete sites."""
+        return self
+
+    def start(
+        self, sites: Sites, residuals: np.ndarray, inputs: Inputs, share: float
+    ) -> tuple[Self, np.ndarray]:
+        """Fill unset parameters so as to explain `share` of the variance of the residuals.
+
+        They are `(time, site, variable)` with gaps. Also returns what is left for the others.
+        """
+        return self, residuals
+
+    def mean(
+        self, sites: Sites, inputs: Inputs, memory: Any = None
+    ) -> tuple[Float[Array, "time site variable"], Any]:
+        """The response to the inputs, and the `memory` from which later times go on."""
+        raise NotImplementedError(f"{type(self).__name__} takes no inputs")
+
+    def outline(self, sites: Sites) -> tuple[int, int]:
+        """The numbers of states, and of diffuse ones, without building any matrix."""
+        form = eqx.filter_eval_shape(type(self).state_space, self, sites)
+        return form.states, len(form.diffuse)
+
+    def readable_space(self, sites: Sites) -> StateSpace:
+        """A form of the same model whose state holds all that `readout` needs."""
+        form = self.state_space(sites)
+        if form.obs_cov is None:
+            return form
+        identity = np.eye(form.series)
+        white = StateSpace(0 * identity, form.obs_cov, identity, initial_cov=form.obs_cov)
+        return add_models([eqx.tree_at(lambda f: f.obs_cov, form, None), white])
+
+    def readout(self, sites: Sites, targets: Sites, steps: int, skip: Any) -> Readout:
+        """The field at `targets`, over `steps` times from the one numbered `skip`.
+
+        The default serves only targets that are among the `sites`.
+        """
+        design = to_array(self.readable_space(sites).design)
+        by_site = design.reshape(-1, len(sites), design.shape[1])
+        return Readout(jnp.einsum("mn,vns->mvs", targets.same_as(sites), by_site), 0.0)
+
+    def covariance(
+        self, sites: Sites, targets: Sites, steps: int
+    ) -> Float[Array, "time target variable time site variable"]:
+        """The covariance of the field at `targets` with that at `sites`, over all times."""
+        if self.markov:
+            loading = self.readout(sites, targets, steps, 0).loading
+            form = self.readable_space(sites)
+            cross = prior.cross_covariance(form, steps, loading.reshape(-1, form.states))
+            shape = (steps, *loading.shape[:2], steps, -1, len(sites))
+            return cross.reshape(shape).swapaxes(4, 5)
+        ahead = self.autocovariance(targets, sites, steps)
+        behind = self.autocovariance(sites, targets, steps)
+        flat = (x.reshape(steps, x.shape[1] * x.shape[2], -1) for x in (ahead, behind))
+        return toeplitz.expand(*flat).reshape(*ahead.shape[:3], steps, *ahead.shape[3:])
+
+    def prior_variance(self, sites: Sites, targets: Sites, steps: int) -> Array:
+        """The variance at `targets`; broadcasts to `(time, target, variable)`."""
+        if not self.markov:
+            return jnp.einsum("mvmv->mv", self.autocovariance(targets, targets, 1)[0])
+        loading, rest = self.readout(sites, targets, steps, 0)
+        covs = prior.state_covariances(self.readable_space(sites), steps)
+        return jnp.einsum("mva,tab,mvb->tmv", loading, covs, loading) + rest
+
+    def simulate(
+        self, key: PRNGKeyArray, sites: Sites, extra: Sites | None, steps: int, count: int
+    ) -> Float[Array, "time site variable draw"]:
+        """Joint draws at the `sites`, followed by any `extra` ones that are not among them."""
+        sites = sites if extra is None else sites.join(extra)
+        if self.markov:
+            draws = simulate_columns(key, self.state_space(sites), steps, count).observations
+            return draws.reshape(steps, -1, len(sites), count).swapaxes(1, 2)
+        autocov = self.autocovariance(sites, sites, steps)
+        series = autocov.shape[1] * autocov.shape[2]
+        shocks = jax.random.normal(key, (steps, series, count))
+        draws = toeplitz.colour(autocov.reshape(steps, series, series), shocks)
+        return draws.reshape(steps, len(sites), -1, count)
+
+
+def check_part(part: Any, kind: type, owner: str, argument: str, example: str) -> None:
+    """Raise unless a constructor's argument is an instance of the right kind."""
+    if not isinstance(part, kind):
+        raise TypeError(f"{owner}'s {argument} must be something like {example}, not {part!r}")
+
+
+def standardised(residuals: np.ndarray) -> np.ndarray:
+    """`(replicate, site)` rows from `(time, site, variable)` data, each variable at unit scale."""
+    scale = np.sqrt(np.nansum(residuals**2, axis=(0, 1)) / np.isfinite(residuals).sum(axis=(0, 1)))
+    return (
+        (residuals / np.where(scale > 0, scale, 1)).swapaxes(1, 2).reshape(-1, residuals.shape[1])
+    )

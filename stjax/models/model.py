@@ -1,0 +1,123 @@
+"""The model: `transform(y) = trend + sum of components + noise`."""
+
+from collections import OrderedDict
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, Self
+
+import equinox as eqx
+import numpy as np
+
+from stjax.models.component import Component
+from stjax.models.transforms import Transform, as_transform
+from stjax.numerics.arrays import as_float
+from stjax.numerics.constraints import Positive
+from stjax.numerics.parameters import constant, is_off, parameter, replace
+from stjax.space.sites import Sites
+
+
+class Model(eqx.Module):
+    """`transform(y) = trend + sum of components + noise`.
+
+    Args:
+        components: One component, or a dict of them by name, or a list.
+        trend: A formula in the data's covariates, such as `"altitude + harmonic(365.25, 2)"`.
+            Each variable has its own coefficients. `None` is a zero mean.
+        transform: `None`, `"log"`, `"sqrt"`, `"boxcox"` or `BoxCox(power)`.
+        noise: The variance of independent measurement error, for each variable. Exactly 0
+            switches it off.
+        noise_by: `"site"` gives each station its own, and `noise` the shape `(site, variable)`.
+        known_variance: The name of a covariate, or one for each variable, that holds variances
+            to add to `noise`, on the transformed scale.
+        coefficients: `(term, variable)` trend coefficients, which only simulation reads. They are
+            0 by default, and a fit's model has its estimates.
+    """
+
+    components: OrderedDict[str, Component] = eqx.field(metadata={"inline": True})
+    trend: str | None = eqx.field(static=True)
+    transform: Transform
+    noise: Any = parameter(Positive(or_zero=True), off_at_zero=True)
+    noise_by: Literal["variable", "site"] = eqx.field(static=True, default="variable")
+    known_variance: tuple[str, ...] = eqx.field(static=True, default=())
+    coefficients: Any = constant(default=None)
+    frame: Any = constant(default=None, repr=False)
+
+    def __init__(
+        self,
+        components: Component | Mapping[str, Component] | Sequence[Component],
+        trend: str | None = "1",
+        transform: Any = None,
+        noise: Any = None,
+        *,
+        noise_by: Literal["variable", "site"] = "variable",
+        known_variance: str | Sequence[str] = (),
+        coefficients: Any = None,
+    ) -> None:
+        # JAX sorts the keys of a plain dict, which would reorder a summary's rows.
+        self.components = OrderedDict(_named(components))
+        if noise_by not in ("variable", "site"):
+            raise ValueError(f"noise_by is {noise_by!r}, but it must be 'variable' or 'site'")
+        if not (trend is None or isinstance(trend, str)):
+            raise TypeError(f"trend is {trend!r}, but it must be a formula such as '1', or None")
+        self.trend, self.transform = trend, as_transform(transform)
+        self.noise, self.noise_by = noise, noise_by
+        single = isinstance(known_variance, str)
+        self.known_variance = (known_variance,) if single else tuple(known_variance)
+        self.coefficients, self.frame = as_float(coefficients), None
+
+    @property
+    def parts(self) -> tuple[Component, ...]:
+        """The components, without their names."""
+        return tuple(self.components.values())
+
+    @property
+    def markov(self) -> bool:
+        return all(part.markov for part in self.parts)
+
+    @property
+    def input_names(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(name for part in self.parts for name in part.input_names))
+
+    @property
+    def site_covariates(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(name for part in self.parts for name in part.site_covariates))
+
+    def with_parts(self, parts: Sequence[Component]) -> Self:
+        return replace(self, components=OrderedDict(zip(self.components, parts, strict=True)))
+
+    def bind(self, sites: Sites, variables: int) -> Self:
+        """The model with its parameters broadcast, and its bases anchored to these sites."""
+        bound = self.with_parts([part.bind(sites, variables) for part in self.parts])
+        if self.noise is None or is_off(self.noise):
+            return bound
+        shape = (len(sites), variables) if self.noise_by == "site" else (variables,)
+        noise = self.noise
+        if self.noise_by == "site" and noise.shape == shape[:1] and noise.shape != shape[1:]:
+            noise = noise[:, None]
+        if noise.shape not in (shape, shape[-1:], (*shape[:-1], 1), (1,), ()):
+            raise ValueError(
+                f"noise has shape {noise.shape}, but noise_by={self.noise_by!r} needs {shape}"
+            )
+        return replace(bound, noise=noise * np.ones(shape))
+
+
+def _named(components: Any) -> dict[str, Component]:
+    if isinstance(components, Mapping):
+        named = dict(components)
+    elif isinstance(components, list | tuple) and len(components) != 1:
+        kinds = [type(part).__name__.lower() for part in components]
+        numbers = (
+            kinds[: i + 1].count(k) if kinds.count(k) > 1 else "" for i, k in enumerate(kinds)
+        )
+        named = {f"{k}{n}": part for k, n, part in zip(kinds, numbers, components, strict=True)}
+    else:
+        named = {"": components[0] if isinstance(components, list | tuple) else components}
+    if not named:
+        raise ValueError("a model needs at least one component")
+    for name, part in named.items():
+        if not isinstance(part, Component):
+            raise TypeError(
+                f"a model takes components such as st.Separable(space, time), but got {part!r}"
+            )
+        if not isinstance(name, str) or "." in name or name in ("noise", "trend", "transform"):
+            raise ValueError(f"{name!r} cannot name a component: it would clash with a parameter")
+    return named

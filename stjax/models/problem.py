@@ -1,0 +1,192 @@
+"""The data as arrays with no labels, so that new data of the same shape reuses compiled code."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from stjax.data.gaps import Gaps, count_gaps
+from stjax.models.model import Model
+from stjax.numerics.gls import regress
+from stjax.numerics.parameters import is_off, replace
+from stjax.space.sites import Sites
+
+
+class Problem(eqx.Module):
+    """A panel, with all that a model reads from its labels turned into numbers.
+
+    Attributes:
+        values: `(time, site, variable)` on the data's scale, with NaN for gaps.
+        design: The trend's orthonormal columns, `(time or 1, site or 1, term)`.
+        design_logdet: `log|W|`, where `W` maps their coefficients to those of the terms.
+        inputs: Exogenous series by name.
+        known: Known noise variances `(time or 1, site or 1, variable or 1)`, or `None`.
+    """
+
+    values: Any
+    sites: Sites
+    design: Any
+    design_logdet: Any
+    inputs: dict[str, Any]
+    known: Any
+    gaps: Gaps = eqx.field(static=True)
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return self.values.shape[-3:]
+
+    def with_values(self, values: np.ndarray) -> "Problem":
+        return replace(self, values=values, gaps=count_gaps(values))
+
+    def take(self, index: np.ndarray) -> "Problem":
+        """At some of the sites, which keep their identities."""
+
+        def cut(array: Any) -> Any:
+            return array if array is None or array.shape[1] == 1 else array[:, index]
+
+        part = replace(
+            self, sites=self.sites.take(index), design=cut(self.design), known=cut(self.known)
+        )
+        return part.with_values(self.values[:, index])
+
+    def until(self, steps: int) -> "Problem":
+        """The first `steps` times."""
+        timed = jax.tree.map(lambda x: x[:steps], (self.design, self.inputs, self.known))
+        part = replace(self, design=timed[0], inputs=timed[1], known=timed[2])
+        return part.with_values(self.values[:steps])
+
+    def joined(self, extra: Sites) -> "Problem":
+        """With more sites, at which nothing is seen."""
+
+        def pad(array: Any) -> Any:
+            if array is None or array.shape[1] == 1:
+                return array
+            return np.pad(array, ((0, 0), (0, len(extra)), (0, 0)), "edge")
+
+        whole = replace(
+            self, sites=self.sites.join(extra), design=pad(self.design), known=pad(self.known)
+        )
+        blank = np.full((self.shape[0], len(extra), self.shape[2]), np.nan)
+        return whole.with_values(np.concatenate([self.values, blank], axis=1))
+
+
+class Observations(eqx.Module):
+    """What a solver conditions on: zero-mean Gaussian data, up to a regression on the design.
+
+    Attributes:
+        data: `(time, site, variable, column)`, 0 in gaps. A likelihood has one column.
+        noise: Variances that broadcast to `(time, site, variable)`, or `0.0` for none.
+    """
+
+    data: Float[Array, "time site variable column"]
+    seen: Bool[Array, "time site variable"]
+    design: Array
+    sites: Sites
+    noise: Any
+    gaps: Gaps = eqx.field(static=True)
+
+    @property
+    def terms(self) -> int:
+        """The number of trend coefficients, which are ordered `(term, variable)`."""
+        return self.design.shape[2] * self.seen.shape[2]
+
+    def columns(self) -> Float[Array, "time site variable column"]:
+        """The trend's columns followed by the data's."""
+        design = by_variable(self.design, self.seen.shape[2])
+        return jnp.concatenate(
+            [jnp.broadcast_to(design, (*self.seen.shape, self.terms)), self.data], axis=3
+        )
+
+    def extended(self, steps: int) -> "Observations":
+        """With `steps` more times, at which nothing is seen."""
+
+        def pad(array: Any, mode: str = "constant") -> Any:
+            if is_off(array) or (mode == "edge" and len(array) == 1):
+                return array
+            return jnp.pad(array, [(0, steps)] + [(0, 0)] * (array.ndim - 1), mode)
+
+        return replace(
+            self,
+            data=pad(self.data),
+            seen=pad(self.seen),
+            design=pad(self.design, "edge"),
+            noise=pad(self.noise, "edge"),
+        )
+
+
+def by_variable(design: Any, variables: int) -> Any:
+    """`(time, site, variable, coefficient)` columns that give each variable its own trend."""
+    spread = design[:, :, None, :, None] * np.eye(variables)[:, None, :]
+    return spread.reshape(*design.shape[:2], variables, design.shape[2] * variables)
+
+
+class Centring(NamedTuple):
+    """What `observe` took out of the data.
+
+    Attributes:
+        shift: `(term, variable)` least-squares coefficients, to be added to a solver's.
+        memory: For each component with inputs, the state of its mean after the last time.
+        log_jacobian: Of the transform.
+    """
+
+    shift: Array
+    memory: tuple[Any, ...]
+    log_jacobian: Array
+
+
+def driven_mean(
+    model: Model, sites: Sites, inputs: dict[str, Any], memory: tuple[Any, ...] | None = None
+) -> tuple[Any, tuple[Any, ...]]:
+    """The components' response to their inputs, and the memory from which later times go on."""
+    driven = [part for part in model.parts if part.input_names]
+    memory = (None,) * len(driven) if memory is None else memory
+    results = [part.mean(sites, inputs, m) for part, m in zip(driven, memory, strict=True)]
+    return sum(mean for mean, _ in results), tuple(state for _, state in results)
+
+
+def noise_variance(noise: Any, known: Any) -> Any:
+    """Estimated plus known variances, with three axes, or `0.0` if there are neither."""
+    if is_off(noise):
+        return 0.0 if known is None else known
+    noise = noise.reshape((1,) * (3 - noise.ndim) + noise.shape)
+    return noise if known is None else noise + known
+
+
+def observe(
+    model: Model, problem: Problem, earlier: Centring | None = None
+) -> tuple[Observations, Centring]:
+    """Transform and centre the data, going on from `earlier` rows if there are any.
+
+    Taking out a least-squares trend first changes no result. It keeps a large mean from
+    cancelling in the Gram matrix.
+    """
+    seen = ~jnp.isnan(problem.values)
+    values = jnp.where(seen, problem.values, 1)
+    log_jacobian = jnp.where(seen, model.transform.log_slope(values, seen), 0).sum()
+    mean, memory = driven_mean(model, problem.sites, problem.inputs, earlier and earlier.memory)
+    values = jnp.where(seen, model.transform.forward(values) - mean, 0)
+    design = jnp.asarray(problem.design)
+    shift = _least_squares(design, values, seen) if earlier is None else earlier.shift
+    if design.shape[2]:
+        values = jnp.where(seen, values - (design[..., None] * shift).sum(axis=2), 0)
+    noise = noise_variance(model.noise, problem.known)
+    observations = Observations(values[..., None], seen, design, problem.sites, noise, problem.gaps)
+    return observations, Centring(shift, memory, log_jacobian)
+
+
+def _least_squares(design: Array, values: Array, seen: Array) -> Float[Array, "term variable"]:
+    terms = design.shape[2]
+    if not terms:
+        return jnp.zeros((0, values.shape[2]))
+    flat = tuple(axis for axis in (0, 1) if design.shape[axis] == 1)
+    rows = design.reshape(-1, terms)
+
+    def solve(total: Array, count: Array) -> Array:
+        weighted = jnp.column_stack([rows * count.reshape(-1, 1), total.ravel()])
+        return regress(rows.T @ weighted, terms).coefficients[:, 0]
+
+    sums = (x.astype(values.dtype).sum(axis=flat, keepdims=True) for x in (values, seen))
+    return jax.vmap(solve, 2, 1)(*map(jax.lax.stop_gradient, sums))

@@ -1,0 +1,127 @@
+"""A field whose covariance is a spatial kernel times a temporal process."""
+
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from stjax.kalman.operators import Repeated, to_array
+from stjax.kalman.statespace import StateSpace
+from stjax.models.component import Component, Readout, check_part, standardised
+from stjax.numerics.linalg import regression, symmetric_root
+from stjax.numerics.parameters import replace
+from stjax.space.kernels import Kernel
+from stjax.space.sites import Sites
+from stjax.time.process import Inputs, Layout, Process
+
+
+class Separable(Component):
+    """`Cov(x[t, a], x[s, b]) = space(a, b) Cov(time[t], time[s])`.
+
+    The kernel is a correlation; the process carries the variances, and the covariances between
+    variables.
+    """
+
+    space: Kernel
+    time: Process
+
+    def __check_init__(self) -> None:
+        check_part(self.space, Kernel, "Separable", "space", "st.Exponential()")
+        check_part(self.time, Process, "Separable", "time", "st.AR(1)")
+
+    def separable(self) -> tuple[Kernel, Process]:
+        return self.space, self.time
+
+    @property
+    def markov(self) -> bool:
+        return self.time.markov
+
+    @property
+    def input_names(self) -> tuple[str, ...]:
+        return self.time.input_names
+
+    @property
+    def start_rank(self) -> int:
+        return 0 if self.time.constant else 2
+
+    def why_no_new_sites(self) -> str | None:
+        if not (self.markov and self.time.outline().diffuse):
+            return None
+        return (
+            f"{type(self.time).__name__} starts diffuse at each station, so its level elsewhere is "
+            "unknown; give it initial_cov=, or put it in LowRank(basis, ...)"
+        )
+
+    def bind(self, sites: Sites, variables: int) -> Self:
+        return replace(self, time=self.time.bind(Layout(variables)))
+
+    def start(
+        self, sites: Sites, residuals: np.ndarray, inputs: Inputs, share: float
+    ) -> tuple[Self, np.ndarray]:
+        own = residuals
+        if self.time.constant:
+            counts = np.isfinite(residuals).sum(axis=0, keepdims=True)
+            own = np.nansum(residuals, axis=0, keepdims=True) / np.where(counts, counts, np.nan)
+            # Data that were centred by station must not start the variance at rounding error.
+            own = np.where(np.nanstd(own) > 0.01 * np.nanstd(residuals), own, residuals[:1] / 10)
+            residuals = residuals - own if len(residuals) > 1 else residuals
+        space = self.space.start(sites, standardised(own))
+        time = self.time.start(own * np.sqrt(share), inputs)
+        return replace(self, space=space, time=time), residuals
+
+    def mean(self, sites: Sites, inputs: Inputs, memory: Any = None) -> tuple[Array, Any]:
+        mean, memory = self.time.mean(inputs, memory)
+        return mean[:, None], memory
+
+    def outline(self, sites: Sites) -> tuple[int, int]:
+        form = self.time.outline()
+        return form.states * len(sites) * (not self.time.white), len(form.diffuse) * len(sites)
+
+    def state_space(self, sites: Sites) -> StateSpace:
+        if not self.time.white:
+            return self.readable_space(sites)
+        cov = jnp.kron(self.time.autocovariance(1)[0], self.space.matrix(sites, sites))
+        none = np.zeros((0, 0))
+        return StateSpace(none, none, np.zeros((len(cov), 0)), cov, initial_cov=none)
+
+    def readable_space(self, sites: Sites) -> StateSpace:
+        form, count = self.time.state_space(), len(sites)
+        correlation = self.space.matrix(sites, sites)
+        return StateSpace(
+            Repeated(to_array(form.transition), count),
+            jnp.kron(form.state_cov, correlation),
+            Repeated(to_array(form.design), count),
+            initial_cov=jnp.kron(form.start_cov(), correlation),
+            diffuse=[state * count + site for state in form.diffuse for site in range(count)],
+        )
+
+    def readout(self, sites: Sites, targets: Sites, steps: int, skip: Any) -> Readout:
+        # What kriging from the sites leaves over is independent of them at every time.
+        own = targets.same_as(sites)
+        weights, explained = own, own.sum(axis=1)
+        if not self.space.white:
+            kriged = regression(self.space.matrix(sites, sites), self.space.matrix(targets, sites))
+            weights, explained = jnp.where(own.any(axis=1)[:, None], own, kriged[0]), kriged[1]
+        left = jnp.where(own.any(axis=1), 0, self.space.diagonal(targets) - explained)
+        design = to_array(self.time.state_space().design)
+        loading = weights[:, None, None, :] * design[None, :, :, None]
+        variance = left[:, None] * self.time.variance(steps, skip)[:, None]
+        return Readout(loading.reshape(len(targets), len(design), -1), variance)
+
+    def covariance(self, sites: Sites, targets: Sites, steps: int) -> Array:
+        space, time = self.space.matrix(targets, sites), self.time.covariance(steps)
+        return space[None, :, None, None, :, None] * time[:, None, :, :, None, :]
+
+    def prior_variance(self, sites: Sites, targets: Sites, steps: int) -> Array:
+        return self.space.diagonal(targets)[:, None] * self.time.variance(steps)[:, None]
+
+    def simulate(
+        self, key: PRNGKeyArray, sites: Sites, extra: Sites | None, steps: int, count: int
+    ) -> Float[Array, "time site variable draw"]:
+        sites = sites if extra is None else sites.join(extra)
+        draws = self.time.simulate(key, steps, count * len(sites))
+        draws = draws.reshape(steps, -1, count, len(sites))
+        if not self.space.white:
+            draws = draws @ symmetric_root(self.space.matrix(sites, sites))
+        return draws.transpose(0, 3, 1, 2)

@@ -1,0 +1,55 @@
+"""Starting values from the data, in NumPy so that nothing compiles."""
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from stjax.models.encoder import Encoder
+from stjax.models.model import Model
+from stjax.models.problem import Problem
+from stjax.numerics.parameters import fill, parameters, replace, with_parameters
+from stjax.numerics.unconstrained import neutral
+from stjax.time import moments
+
+
+def detrended(model: Model, problem: Problem) -> np.ndarray:
+    """The transformed data less a least-squares trend, with NaN in the gaps."""
+    values = np.array(model.transform.forward(np.asarray(problem.values)))
+    design = np.broadcast_to(problem.design, (*values.shape[:2], problem.design.shape[2]))
+    for series in np.moveaxis(values, 2, 0) if design.shape[2] else []:
+        seen = ~np.isnan(series)
+        rows = design[seen]
+        series[seen] -= rows @ np.linalg.lstsq(rows.T @ rows, rows.T @ series[seen])[0]
+    return values
+
+
+def start(model: Model, encoder: Encoder, problem: Problem) -> Model:
+    """`model` bound to the data, with a value for every parameter that was `None`."""
+    model = replace(model, transform=model.transform.start())
+    residuals, sites = detrended(model, problem), problem.sites
+    model = encoder.bind(model.with_parts([p.anchored(sites, residuals) for p in model.parts]))
+    parts = list(model.parts)
+    order = sorted(range(len(parts)), key=lambda index: parts[index].start_rank)
+    peers, done = Counter(part.start_rank for part in parts), Counter[int]()
+    for index in order:
+        # Peers that started alike would sit on a saddle, so later ones start weaker and shorter.
+        before, rank = parts[index], parts[index].start_rank
+        share = 0.85 * 0.5 ** done[rank] / (2 - 0.5 ** (peers[rank] - 1))
+        part, rest = before.start(sites, residuals, problem.inputs, share)
+        unset = {p.name for p in parameters(before) if p.value is None and p.name.endswith("range")}
+        ranges = {p.name: p.value for p in parameters(part) if p.name in unset and p.value}
+        parts[index] = with_parameters(part, {k: v / 4 ** done[rank] for k, v in ranges.items()})
+        done[rank] += 1
+        if rank != 0 or done[rank] == peers[rank]:
+            residuals = rest
+    return neutral(fill(model.with_parts(parts), noise=_noise(model, residuals)))
+
+
+def _noise(model: Model, residuals: np.ndarray) -> Any:
+    variance = np.diag(moments.covariance(residuals))
+    if any(part.start_rank == 2 for part in model.parts):
+        variance = 0.15 * np.minimum(
+            variance, np.diag(moments.covariance(moments.changes(residuals)))
+        )
+    return variance * np.ones((residuals.shape[1], 1)) if model.noise_by == "site" else variance

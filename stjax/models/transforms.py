@@ -1,0 +1,154 @@
+"""Transforms that bring data closer to Gaussian, and the way back."""
+
+import abc
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from stjax.numerics.arrays import namespace
+from stjax.numerics.constraints import Real
+from stjax.numerics.parameters import fill, parameter
+
+
+class Transform(eqx.Module):
+    """An increasing map from the data's scale to the model's. Methods take NumPy or JAX arrays."""
+
+    name: ClassVar[str]
+    takes_zero: ClassVar[bool] = False
+    takes_negative: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def forward(self, values: Any) -> Any: ...
+
+    @abc.abstractmethod
+    def inverse(self, values: Any) -> Any: ...
+
+    @abc.abstractmethod
+    def log_slope(self, values: Any, seen: Any) -> Any:
+        """The log of the derivative of `forward`, for `(time, site, variable)` values."""
+
+    def start(self) -> Self:
+        return self
+
+    def moments(self, mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and variance on the data's scale of a Gaussian on the model's."""
+        nodes, weights = np.polynomial.hermite_e.hermegauss(40)
+        centre, sd = self.inverse(mean), np.sqrt(variance)
+        first = second = np.zeros(())
+        for node, weight in zip(nodes, weights / weights.sum(), strict=True):
+            shift = self.inverse(mean + node * sd) - centre
+            first, second = first + weight * shift, second + weight * shift**2
+        return centre + first, second - first**2
+
+    def interval(self, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.inverse(lower), self.inverse(upper)
+
+
+class Untransformed(Transform):
+    name: ClassVar[str] = "none"
+    takes_zero: ClassVar[bool] = True
+    takes_negative: ClassVar[bool] = True
+
+    def forward(self, values: Any) -> Any:
+        return values
+
+    def inverse(self, values: Any) -> Any:
+        return values
+
+    def log_slope(self, values: Any, seen: Any) -> Any:
+        return 0.0
+
+    def moments(self, mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return mean, variance
+
+
+class Log(Transform):
+    name: ClassVar[str] = "log"
+
+    def forward(self, values: Any) -> Any:
+        return namespace(values).log(values)
+
+    def inverse(self, values: Any) -> Any:
+        return namespace(values).exp(values)
+
+    def log_slope(self, values: Any, seen: Any) -> Any:
+        return -self.forward(values)
+
+    def moments(self, mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        centre = np.exp(mean + variance / 2)
+        return centre, centre**2 * np.expm1(variance)
+
+
+class Sqrt(Transform):
+    """The slope is infinite at 0, so a 0 takes the slope at half the smallest positive value."""
+
+    name: ClassVar[str] = "sqrt"
+    takes_zero: ClassVar[bool] = True
+
+    def forward(self, values: Any) -> Any:
+        return namespace(values).sqrt(values)
+
+    def inverse(self, values: Any) -> Any:
+        return values**2
+
+    def log_slope(self, values: Any, seen: Any) -> Any:
+        least = jnp.min(values, axis=(0, 1), where=seen & (values > 0), initial=jnp.inf)
+        floor = jnp.where(jnp.isfinite(least), least / 2, 1)
+        return -jnp.log(4 * jnp.where(values == 0, floor, values)) / 2
+
+    def moments(self, mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return mean**2 + variance, 2 * variance * (2 * mean**2 + variance)
+
+    def interval(self, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        nearest = np.where(lower * upper > 0, np.minimum(lower**2, upper**2), 0 * upper.clip(-1, 1))
+        return nearest, np.maximum(lower**2, upper**2)
+
+
+class BoxCox(Transform):
+    """`(y^power - 1) / power`, which is `log y` at power 0. The power is estimated unless fixed.
+
+    With a negative power the back-transformed mean does not exist, and is infinite wherever the
+    predictive distribution reaches the pole.
+    """
+
+    name: ClassVar[str] = "boxcox"
+
+    power: Any = parameter(Real(0.25))
+
+    def start(self) -> Self:
+        return fill(self, power=0.5)
+
+    def forward(self, values: Any) -> Any:
+        xp = namespace(values, self)
+        logs = xp.log(values)
+        x = self.power * logs
+        small = abs(x) < 1e-4
+        safe = xp.where(small, 1, x)
+        return logs * xp.where(small, 1 + x / 2 + x**2 / 6 + x**3 / 24, xp.expm1(safe) / safe)
+
+    def inverse(self, values: Any) -> Any:
+        xp = namespace(values, self)
+        power = xp.where(self.power == 0, 1, self.power)
+        with np.errstate(divide="ignore"):
+            logs = xp.log1p(xp.maximum(power * values, -1)) / power
+        return xp.exp(xp.where(self.power == 0, values, logs))
+
+    def log_slope(self, values: Any, seen: Any) -> Any:
+        return (self.power - 1) * jnp.log(values)
+
+
+def as_transform(given: Any) -> Transform:
+    """A transform from `None`, a name, or a Box-Cox power."""
+    if isinstance(given, Transform):
+        return given
+    if isinstance(given, int | float):
+        return BoxCox(given)
+    known = {kind.name: kind for kind in (Untransformed, Log, Sqrt, BoxCox)}
+    name = "none" if given is None else str(given).lower().replace("-", "").replace("_", "")
+    if name not in known:
+        raise ValueError(
+            f"transform is {given!r}, but it must be None, 'log', 'sqrt', 'boxcox' or st.BoxCox(power)"
+        )
+    return known[name]()

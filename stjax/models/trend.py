@@ -1,0 +1,93 @@
+"""The design matrix of a trend, kept small and well conditioned."""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+import pandas as pd
+
+from stjax.data.labels import listing
+from stjax.models import formula as formulas
+
+Lookup = Callable[[str], np.ndarray]
+"""A covariate by name, as a `(time or 1, site or 1)` array with NaN or `None` where unknown."""
+
+
+class Trend:
+    """A formula tied to the fitted data.
+
+    Designs are `(time or 1, site or 1, term)`, with an axis of 1 wherever nothing varies. Solvers
+    see orthonormal columns, so units and offsets of covariates cost no accuracy.
+
+    Attributes:
+        names: Of the terms.
+        covariates: The names that the formula reads.
+        to_terms: Maps coefficients of the orthonormal columns to those of the terms.
+    """
+
+    def __init__(self, formula: str | None, lookup: Lookup, seen: np.ndarray | None) -> None:
+        """`seen` marks the observed `(time, site, variable)` cells, if they are known."""
+        formula = (formula or "0").strip()
+        self.columns, self.covariates = None, []
+        self.names = ["mean"] if formula == "1" else []
+        if formula not in ("0", "1"):
+            self.covariates = formulas.names_in(formula)
+            table, complete = _flatten({name: lookup(name) for name in self.covariates})
+            if not complete.any():
+                raise ValueError(f"no cell has all of the covariates {listing(self.covariates)}")
+            self.columns = formulas.Columns(formula, table)
+            self.names = self.columns.names
+        self.to_terms = np.eye(len(self.names))
+        if self.columns is not None and self.names:
+            self.to_terms = self._orthonormaliser(self.design(lookup), seen)
+
+    def design(self, lookup: Lookup) -> np.ndarray:
+        """The orthonormal columns; NaN in cells where a covariate is unknown."""
+        if self.columns is None:
+            return np.ones((1, 1, len(self.names)))
+        table, complete = _flatten({name: lookup(name) for name in self.covariates})
+        design = np.full((*complete.shape, len(self.names)), np.nan)
+        if complete.any():
+            design[complete] = self.columns(table)
+        return np.where(np.isfinite(design), design, np.nan) @ self.to_terms
+
+    def _orthonormaliser(self, design: np.ndarray, seen: np.ndarray | None) -> np.ndarray:
+        seen = np.ones((*design.shape[:2], 1), dtype=bool) if seen is None else seen
+        flat = tuple(axis for axis in (0, 1) if design.shape[axis] == 1)
+        counts = seen.sum(axis=flat, keepdims=True) * np.isfinite(design).all(axis=2, keepdims=True)
+        rows, counts = (
+            np.nan_to_num(design).reshape(-1, len(self.names)),
+            counts.reshape(-1, seen.shape[2]),
+        )
+
+        def factor(weights: np.ndarray) -> np.ndarray:
+            padded = np.pad(
+                rows * np.sqrt(weights / max(weights.sum(), 1))[:, None],
+                ((0, rows.shape[1]), (0, 0)),
+            )
+            return np.linalg.qr(padded, mode="r")
+
+        for weights in counts.T if counts.shape[1] > 1 else []:
+            self._check_rank(factor(weights))
+        triangle = factor(counts.sum(axis=1))
+        self._check_rank(triangle)
+        return np.linalg.inv(triangle * np.sign(np.diag(triangle))[:, None])
+
+    def _check_rank(self, triangle: np.ndarray) -> None:
+        sizes = np.linalg.norm(triangle, axis=0)
+        unit = triangle / np.where(sizes > 0, sizes, 1)
+        for index in np.flatnonzero(abs(np.diag(unit)) < 1e-10)[:1]:
+            weights = np.linalg.lstsq(unit[:, :index], unit[:, index])[0]
+            others = [self.names[i] for i in np.flatnonzero(abs(weights) > 1e-8)]
+            relation = f"is collinear with {listing(others)}" if others else "is 0"
+            raise ValueError(
+                f"the trend's column {self.names[index]!r} {relation} in the observed cells; "
+                "remove one from the formula"
+            )
+
+
+def _flatten(arrays: Mapping[str, np.ndarray]) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """A table of the cells in which every covariate is known, and which those are."""
+    complete = np.ones((1, 1), dtype=bool)
+    for array in arrays.values():
+        complete = complete & pd.notna(array)
+    return {k: np.broadcast_to(v, complete.shape)[complete] for k, v in arrays.items()}, complete

@@ -1,0 +1,236 @@
+"""Minimising a negative log-likelihood, with a stopping rule that does not depend on units.
+
+The same code runs eagerly on NumPy, calling one compiled function, and wholly under `jit` for
+batched studies. A minimum counts only when the Newton decrement `gᵀ H⁻¹ g`, the squared distance
+to it in standard errors, is small by the true Hessian and not just by the optimiser's estimate.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import optax
+from jax import lax
+
+from stjax.numerics.arrays import is_traced, namespace
+
+CONVERGED = 1e-5
+"""The largest Newton decrement of a converged fit: 0.003 standard errors."""
+FLAT = 1e-3
+"""A curvature below this is a standard error above 30 on the unconstrained scale."""
+
+_STOP, _ROUNDS, _TRIALS, _LONGEST, _DIFFERENCE = 1e-7, 10, 25, 2.0, 1e-4
+
+
+class Point(NamedTuple):
+    """A place, with the loss, its gradient, a vector of `reported` quantities, and anything else."""
+
+    x: Any
+    loss: Any
+    gradient: Any
+    reported: Any
+    extra: Any
+
+
+Function = Callable[[Any], Point]
+
+
+class Curvature(NamedTuple):
+    """The Hessian's eigenvalues and eigenvectors, and the Jacobian of the reported quantities."""
+
+    values: Any
+    vectors: Any
+    jacobian: Any
+
+    def floor(self) -> Any:
+        """Curvatures up to this count as none; differences cannot resolve much smaller ones."""
+        return namespace(self).maximum(FLAT, 1e-9 * self.values.max(initial=0))
+
+    def root(self) -> Any:
+        """`R` with `R Rᵀ = H⁻¹`, where curvatures count by their size and at least the floor."""
+        return self.vectors / namespace(self).maximum(abs(self.values), self.floor()) ** 0.5
+
+    def decrement(self, gradient: Any) -> Any:
+        return ((gradient @ self.root()) ** 2).sum()
+
+    def is_minimum(self, gradient: Any) -> Any:
+        return (self.decrement(gradient) < CONVERGED) & (self.values > -self.floor()).all()
+
+
+class Minimum(NamedTuple):
+    point: Point
+    curvature: Curvature
+    converged: Any
+    evaluations: Any
+
+
+def _loop(unfinished: Callable[[Any], Any], step: Callable[[Any], Any], state: Any) -> Any:
+    if is_traced(state):
+        return lax.while_loop(unfinished, step, state)
+    while unfinished(state):
+        state = step(state)
+    return state
+
+
+def _select(condition: Any, chosen: Any, other: Any) -> Any:
+    if not is_traced(condition):
+        return chosen if condition else other
+    return jax.tree.map(lambda a, b: jax.numpy.where(condition, a, b), chosen, other)
+
+
+def _blank(function: Function, x: Any) -> Point:
+    """A point at `x` that any other beats. Under `jit` this saves compiling one more evaluation."""
+    if not is_traced(x):
+        return Point(x, np.float64(np.inf), 0 * x, np.zeros(0), None)
+    zeros = jax.tree.map(jax.numpy.zeros_like, jax.eval_shape(function, x))
+    return zeros._replace(x=x, loss=zeros.loss + np.inf)
+
+
+def _usable(point: Point) -> Any:
+    xp = namespace(point)
+    return xp.isfinite(point.loss) & xp.isfinite(point.gradient).all()
+
+
+def curvature(function: Function, x: Any) -> Curvature:
+    """By central differences of the exact gradient, good to about eight digits.
+
+    They reuse the compiled gradient; compiling its derivative takes longer than most fits.
+    """
+    xp = namespace(x)
+    places = x + _DIFFERENCE * np.vstack([np.eye(len(x)), -np.eye(len(x))])
+
+    def measure(place: Any) -> Any:
+        point = function(place)
+        return xp.concatenate([point.gradient, point.reported])
+
+    both = lax.map(measure, places) if is_traced(x) else np.array(list(map(measure, places)))
+    slopes = (both[: len(x)] - both[len(x) :]).T / (2 * _DIFFERENCE)
+    hessian = (slopes[: len(x)] + slopes[: len(x)].T) / 2
+    # Where it cannot be measured, report a saddle, which is never taken for convergence.
+    hessian = xp.where(xp.isfinite(slopes).all(), hessian, -np.eye(len(x)))
+    values, vectors = xp.linalg.eigh(hessian)
+    return Curvature(values, vectors, slopes[len(x) :])
+
+
+_LBFGS = optax.scale_by_lbfgs(memory_size=30)
+_advance = jax.jit(_LBFGS.update)
+
+
+@functools.cache
+def _fresh_memory(size: int) -> Any:
+    shapes = jax.eval_shape(_LBFGS.init, np.zeros(size))
+    return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+
+
+class _Search(NamedTuple):
+    best: Point
+    place: Any
+    memory: Any
+    direction: Any
+    step: Any
+    overshot: Any
+    trials: Any
+    evaluations: Any
+    done: Any
+
+
+def _descend(
+    function: Function, start: Point, scale: Any, evaluations: Any, budget: int
+) -> _Search:
+    """L-BFGS in the coordinates `x = start.x + scale @ place`. Each pass is one evaluation."""
+    xp = namespace(start)
+
+    def longest(direction: Any) -> Any:
+        return _LONGEST / xp.maximum(abs(scale @ direction).max(), 1e-300)
+
+    def step(now: _Search) -> _Search:
+        place = now.place + now.step * now.direction
+        trial = function(start.x + scale @ place)
+        slope, first = now.best.gradient @ scale @ now.direction, ~now.direction.any()
+        rounding = 1e-14 * abs(trial.loss)
+        lower = _usable(trial) & (trial.loss <= now.best.loss + 1e-4 * now.step * slope + rounding)
+        flatter = trial.gradient @ scale @ now.direction >= 0.9 * slope
+        counted = now._replace(evaluations=now.evaluations + 1, trials=now.trials + 1)
+
+        gradient = xp.nan_to_num(trial.gradient) @ scale
+        ascent, memory = _advance(gradient, now.memory, place)
+        direction = -xp.asarray(ascent)
+        # optax shortens its first step to length 1, but with a good `scale` it is Newton's.
+        whole = xp.where(first, xp.maximum(xp.linalg.norm(gradient), 1), 1)
+        moved = counted._replace(
+            best=trial,
+            place=place,
+            memory=memory,
+            direction=direction,
+            step=xp.minimum(whole, longest(direction) / xp.where(first, 4, 1)),
+            overshot=np.False_,
+            trials=0,
+            done=~(-gradient @ direction > _STOP),
+        )
+
+        excess = trial.loss - now.best.loss - now.step * slope
+        parabola = xp.nan_to_num(-slope * now.step / (2 * excess), nan=0.0)
+        shorter = now.step * xp.clip(parabola, 0.1, 0.5)
+        retried = counted._replace(
+            step=xp.where(lower, xp.minimum(4 * now.step, longest(now.direction)), shorter),
+            overshot=now.overshot | ~lower,
+            done=first | (counted.trials >= _TRIALS),
+        )
+        at_limit = now.step >= longest(now.direction)
+        return _select(lower & (first | flatter | now.overshot | at_limit), moved, retried)
+
+    zero, no = 0 * start.x, np.False_
+    best = start._replace(loss=xp.full_like(start.loss, np.inf))
+    search = _Search(
+        best, zero, _fresh_memory(len(zero)), zero, np.float64(0), no, 0, evaluations, no
+    )
+    with np.errstate(all="ignore"):
+        return _loop(lambda now: ~now.done & (now.evaluations < budget), step, search)
+
+
+def _unmeasured(point: Point) -> Curvature:
+    size = len(point.x)
+    return Curvature(np.ones(size), np.eye(size), np.zeros((len(point.reported), size)))
+
+
+def minimise(function: Function, x: Any, budget: int) -> Minimum:
+    """L-BFGS, restarted in the Hessian's own coordinates until the Hessian confirms the minimum."""
+
+    def round_(state: tuple[Minimum, Any, Any]) -> tuple[Minimum, Any, Any]:
+        last, rounds, _ = state
+        search = _descend(function, last.point, last.curvature.root(), last.evaluations, budget)
+        best = search.best
+        bend = curvature(function, best.x)
+        converged = _usable(best) & bend.is_minimum(best.gradient)
+        stuck = ~(best.loss < last.point.loss) | (search.evaluations >= budget)
+        return Minimum(best, bend, converged, search.evaluations), rounds + 1, converged | stuck
+
+    start = _blank(function, x)
+    state = (Minimum(start, _unmeasured(start), np.False_, 0), 0, np.False_)
+    return _loop(lambda state: ~state[2] & (state[1] < _ROUNDS), round_, state)[0]
+
+
+def minimise_with(
+    function: Function, x: Any, budget: int, update: Callable[..., Any], memory: Any
+) -> Minimum:
+    """Follow any optimiser, keeping the best point, until it stops improving.
+
+    `update(point, memory)` returns the next place and memory.
+    """
+    xp = namespace(x)
+
+    def step(state: Any) -> Any:
+        best, x, memory, evaluations, idle = state
+        point = function(x)
+        gained = _usable(point) & (point.loss < best.loss - _STOP)
+        best = _select(_usable(point) & (point.loss < best.loss), point, best)
+        x, memory = update(point, memory)
+        idle = xp.where(_usable(point), xp.where(gained, 0, idle + 1), budget)
+        return best, xp.asarray(x), memory, evaluations + 1, idle
+
+    state = (_blank(function, x), x, memory, 0, np.zeros((), int))
+    best, _, _, evaluations, _ = _loop(lambda s: (s[3] < budget) & (s[4] < 100), step, state)
+    bend = curvature(function, best.x)
+    return Minimum(best, bend, _usable(best) & bend.is_minimum(best.gradient), evaluations)

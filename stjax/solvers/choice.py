@@ -1,0 +1,94 @@
+"""Choosing the cheapest exact solver, and refusing what no solver can hold."""
+
+import os
+from pathlib import Path
+
+import jax
+
+from stjax.models.model import Model
+from stjax.models.problem import Problem
+from stjax.solvers.dense import Dense, Parallel, SquareRoot
+from stjax.solvers.eigen import Eigen, Toeplitz
+from stjax.solvers.joint import Joint
+from stjax.solvers.low_rank import LowRankSolver
+from stjax.solvers.solver import Plan, Solver, Task
+
+AUTOMATIC: tuple[type[Solver], ...] = (Dense, Eigen, Toeplitz, LowRankSolver, Joint)
+SOLVERS = {kind.name: kind for kind in (*AUTOMATIC, Parallel, SquareRoot)}
+
+_MOST_FLOPS = 1e15
+"""About five hours on two cores, for a single pass."""
+
+
+class TooLargeError(MemoryError, ValueError):
+    """No exact solver can take the problem on this machine."""
+
+
+def memory_limit() -> float:
+    """Bytes that a solver may plan for: `STJAX_MEMORY_GB`, or else most of the device's memory."""
+    if "STJAX_MEMORY_GB" in os.environ:
+        return float(os.environ["STJAX_MEMORY_GB"]) * 1e9
+    limits = [(jax.devices()[0].memory_stats() or {}).get("bytes_limit")]
+    if not limits[0] and hasattr(os, "sysconf"):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+        container = Path("/sys/fs/cgroup/memory.max")
+        if container.exists() and (text := container.read_text().strip()).isdigit():
+            limits.append(int(text))
+    return 0.8 * min(filter(None, limits), default=16e9)
+
+
+def plans(model: Model, problem: Problem, task: Task, name: str = "auto") -> list[Plan]:
+    """The plans of the solvers that `name` allows, cheapest first. Raises if there are none."""
+    if name != "auto" and name not in SOLVERS:
+        raise ValueError(
+            f"solver is {name!r}, but it must be 'auto' or one of {', '.join(SOLVERS)}"
+        )
+    # For a model with no finite state, the dense form is the covariance matrix itself.
+    name = "joint" if name == "dense" and not model.markov else name
+    kinds = AUTOMATIC if name == "auto" else [SOLVERS[name]]
+    offers = [kind.plan(model, problem, task) for kind in kinds]
+    possible = [offer for offer in offers if not isinstance(offer, str)]
+    if not possible:
+        who = "no solver can" if name == "auto" else f"the {name} solver cannot"
+        raise ValueError(f"{who} take this model: {offers[0]}")
+    return sorted(possible, key=lambda plan: plan.flops)
+
+
+def affordable(plan: Plan) -> bool:
+    return plan.bytes <= memory_limit() and plan.flops <= _MOST_FLOPS
+
+
+def choose(model: Model, problem: Problem, task: Task, name: str = "auto") -> Plan:
+    """The cheapest plan that fits in memory, among the solvers that `name` allows."""
+    possible = plans(model, problem, task, name)
+    for plan in filter(affordable, possible):
+        return plan
+    least = min(possible, key=lambda plan: plan.bytes)
+    steps, sites, _ = problem.shape
+    raise TooLargeError(
+        f"{steps} times x {sites} sites is too large for the {least.solver.name} solver: it would "
+        f"need about {least.bytes / 1e9:,.1f} GB of memory ({memory_limit() / 1e9:,.1f} GB can be "
+        f"used) and {least.flops:.0e} operations for each pass; {_alternative(model, problem, task, name)}"
+    )
+
+
+def _alternative(model: Model, problem: Problem, task: Task, name: str) -> str:
+    if name != "auto":
+        for plan in filter(affordable, plans(model, problem, task)):
+            return f"use solver={plan.solver.name!r}"
+    if not model.markov:
+        return "give the long-memory process truncate=m, which keeps m lags"
+    if problem.sites.lattice:
+        return "use a part of the lattice, an approximate method=, or LowRank(Bisquare(...), ...)"
+    return "use fewer sites or times, or LowRank(Bisquare(...), ...), whose cost is linear in the sites"
+
+
+def check_simulation(model: Model, problem: Problem) -> None:
+    """Refuse joint draws at more sites than a matrix over them could hold."""
+    sites = problem.shape[1]
+    needed = 8 * 6 * sites**2 * any(part.draws_by_matrix(problem.sites) for part in model.parts)
+    if needed > memory_limit():
+        raise TooLargeError(
+            f"joint draws at {sites} sites would need about {needed / 1e9:,.1f} GB of memory "
+            f"({memory_limit() / 1e9:,.1f} GB can be used); use fewer sites, or LowRank(Bisquare(...), ...)"
+        )

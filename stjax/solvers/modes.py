@@ -1,0 +1,103 @@
+"""The likelihood of a bank of modes, with derivatives that stay right when eigenvalues tie.
+
+The eigenvectors `U` are held fixed, and the kernel enters as `Uᵀ C U = diag(weights) + E`. The
+coupling `E` is 0, but its derivatives are not, and `K = blockdiag(K_k) + E ⊗ G`. Expanding the
+likelihood in `E` needs no derivative of `eigh`.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from stjax.kalman.adjoint import mix
+from stjax.kalman.forward import cross_products
+from stjax.numerics.derivatives import with_gradient
+from stjax.numerics.gls import Profile, profile
+from stjax.solvers.banks import Bank
+
+Inputs = tuple[Bank, Float[Array, "mode mode"] | None, Array]
+"""The bank, the coupling (`None` if the modes do not depend on parameters), and the columns."""
+
+
+def _value(inputs: Inputs, weights: Any, flat: int) -> Profile:
+    logdet, gram, _ = inputs[0].forward(inputs[2])
+    return profile(logdet.sum(), gram, flat)[0]
+
+
+def _by_adjoint(inputs: Inputs, weights: Any, flat: int) -> tuple[Profile, Inputs]:
+    bank, coupling, columns = inputs
+    logdet, gram, tape = bank.forward(columns)
+    result, mixing = profile(logdet.sum(), gram, flat)
+    of_bank, solved, between = bank.backward(tape, mixing)
+    return result, (of_bank, None if coupling is None else between / 2, -mix(solved, mixing.T))
+
+
+def _by_expansion(inputs: Inputs, traces: Array, flat: int) -> tuple[Profile, Inputs]:
+    """The same by autodiff of an expansion that is exact to second order in the coupling."""
+
+    def expansion(inputs: Inputs) -> tuple[Array, Profile]:
+        bank, coupling, columns = inputs
+        solved = bank.solve(columns)
+        pushed = bank.shared(solved) @ coupling
+        gram = cross_products(columns - pushed, solved) + cross_products(pushed, bank.solve(pushed))
+        logdet = bank.logdet().sum() + (coupling * coupling * traces).sum() / 2  # pyright: ignore[reportOptionalOperand]
+        result = profile(logdet, (gram + gram.T) / 2, flat)[0]
+        return result.value, result
+
+    gradient, result = eqx.filter_grad(expansion, has_aux=True)(inputs)
+    return result, gradient
+
+
+def _traces(bank: Bank, weights: Array) -> Float[Array, "mode mode"]:
+    """`-tr(K_k⁻¹ G K_l⁻¹ G)`: divided differences of the slope of `log|K|` in the weight."""
+    slope = jax.grad(lambda change: bank.shifted(change).logdet().sum())
+    slopes, bends = jax.jvp(slope, (0 * weights,), (1 + 0 * weights,))
+    gaps, rises = weights - weights[:, None], slopes - slopes[:, None]
+    tied = abs(rises) <= jnp.finfo(gaps.dtype).eps ** (1 / 3) * abs(slopes + slopes[:, None])
+    return jnp.where(tied, (bends + bends[:, None]) / 2, rises / jnp.where(tied, 1, gaps))
+
+
+@jax.custom_jvp
+def _last_derivative(weights: Array) -> Array:
+    return weights
+
+
+@_last_derivative.defjvp
+def _refuse(primals: Any, tangents: Any) -> Any:
+    raise NotImplementedError(
+        "the eigen solver has first and second derivatives only; use solver='dense' for higher ones"
+    )
+
+
+@eqx.filter_custom_jvp
+def _gradient(inputs: Inputs, weights: Array, flat: int) -> tuple[Profile, Inputs]:
+    result, gradient = _by_adjoint(inputs, weights, flat)
+    return result, eqx.filter(gradient, eqx.is_inexact_array)
+
+
+@_gradient.def_jvp
+def _hessian(primals: Any, tangents: Any) -> Any:
+    inputs, weights, flat = primals
+    traces = _traces(inputs[0], _last_derivative(weights))
+    return eqx.filter_jvp(lambda x: _by_expansion(x, traces, flat), (inputs,), tangents[:1])
+
+
+_fixed = with_gradient(_value, _by_adjoint)
+_coupled = with_gradient(_value, _gradient)
+
+
+def likelihood(bank: Bank, columns: Array, flat: int, rotated: Array | None = None) -> Profile:
+    """The likelihood of `(time, variable, column, mode)` data; the first `flat` are integrated out.
+
+    `rotated` is `Uᵀ C U` if the modes are the eigenvectors of a kernel that has parameters.
+    """
+    if rotated is None:
+        return _fixed((bank, None, columns), None, flat)
+    coupling = (rotated + rotated.T) / 2 * (1 - jnp.eye(len(rotated)))
+    return _coupled(
+        (bank, coupling - lax.stop_gradient(coupling), columns), jnp.diag(rotated), flat
+    )

@@ -1,0 +1,112 @@
+"""What a temporal process must say about itself."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from stjax.kalman import prior
+from stjax.kalman.operators import to_array
+from stjax.kalman.simulation import simulate_columns
+from stjax.kalman.statespace import StateSpace
+from stjax.numerics.constraints import Groups
+from stjax.time import toeplitz
+
+Inputs = Mapping[str, Any]
+"""Exogenous series by name, each `(time,)`."""
+
+
+class Layout(eqx.Module):
+    """The series that a component asks a process to describe.
+
+    Attributes:
+        size: How many there are.
+        dynamics: Which share coefficients unless the process says otherwise; `None` is a full VAR.
+        variances: Which share a variance likewise; `None` is a full covariance.
+    """
+
+    size: int = eqx.field(static=True)
+    dynamics: Groups | None = eqx.field(static=True, default=None)
+    variances: Groups | None = eqx.field(static=True, default=None)
+
+
+class Process(eqx.Module):
+    """A zero-mean Gaussian process in discrete time, of one or more series.
+
+    A subclass defines `state_space` or, if it is stationary but not Markov, `autocovariance`.
+    """
+
+    white: ClassVar[bool] = False
+    """Whether different times are independent."""
+
+    constant: ClassVar[bool] = False
+    """Whether it takes the same value at all times."""
+
+    def state_space(self) -> StateSpace:
+        """The time-invariant state-space form, with one row of the design for each series."""
+        raise NotImplementedError(f"{type(self).__name__} has no state-space form")
+
+    def autocovariance(self, lags: int) -> Float[Array, "lag series series"]:
+        """`Cov(x[t + u], x[t])` for `u` from 0 to `lags - 1`."""
+        if not self.stationary:
+            raise ValueError(f"{type(self).__name__} is not stationary: it has no autocovariance")
+        return prior.autocovariance(self.state_space(), lags)
+
+    @property
+    def markov(self) -> bool:
+        return type(self).state_space is not Process.state_space
+
+    @property
+    def stationary(self) -> bool:
+        """A state-space form counts as stationary if it leaves its start to the default."""
+        if not self.markov:
+            return True
+        form = self.outline()
+        return form.initial_cov is None and not form.diffuse
+
+    @property
+    def input_names(self) -> tuple[str, ...]:
+        """The exogenous series that drive its mean."""
+        return ()
+
+    def outline(self) -> StateSpace:
+        """The state-space form with shapes in place of arrays."""
+        return eqx.filter_eval_shape(type(self).state_space, self)
+
+    def bind(self, layout: Layout) -> Self:
+        """The process with its parameters broadcast to `layout.size` series."""
+        return self
+
+    def start(self, series: np.ndarray, inputs: Inputs) -> Self:
+        """Fill unset parameters from `(time, replicate, series)` data with gaps, in NumPy."""
+        return self
+
+    def mean(self, inputs: Inputs, memory: Any = None) -> tuple[Float[Array, "time series"], Any]:
+        """The response to the inputs, and the `memory` from which later times go on."""
+        raise NotImplementedError(f"{type(self).__name__} takes no inputs")
+
+    def variance(self, steps: int, skip: Any = 0) -> Float[Array, "#time series"]:
+        """The variance of each series at `steps` times, from the one numbered `skip`."""
+        if self.stationary:
+            return jnp.diag(self.autocovariance(1)[0])[None]
+        form = self.state_space()
+        design, covs = to_array(form.design), prior.state_covariances(form, steps, skip)
+        return jnp.einsum("va,tab,vb->tv", design, covs, design)
+
+    def covariance(self, steps: int) -> Float[Array, "time series time series"]:
+        """The covariance of the first `steps` times."""
+        if self.stationary:
+            return toeplitz.expand(self.autocovariance(steps))
+        form = self.state_space()
+        return prior.cross_covariance(form, steps, to_array(form.design))
+
+    def simulate(self, key: PRNGKeyArray, steps: int, count: int) -> Float[Array, "time series n"]:
+        """`count` exact, independent draws."""
+        if self.markov:
+            return simulate_columns(key, self.state_space(), steps, count).observations
+        autocov = self.autocovariance(steps)
+        return toeplitz.colour(autocov, jax.random.normal(key, (*autocov.shape[:2], count)))
