@@ -9,9 +9,11 @@ from jaxtyping import Array
 
 from stjax.kalman import adjoint
 from stjax.kalman.backward import states_given
-from stjax.kalman.forward import Mask, run_filter
+from stjax.kalman.forward import Mask, Pass, run_filter
+from stjax.kalman.parallel import parallel_likelihood, parallel_states, run_parallel
+from stjax.kalman.square_root import run_square_root, square_root_states
 from stjax.kalman.statespace import System
-from stjax.numerics.gls import Profile
+from stjax.numerics.gls import Profile, profile
 
 
 class Moments(NamedTuple):
@@ -36,6 +38,11 @@ class Moments(NamedTuple):
 def delayed(grams: Array, lead: int) -> Array:
     """Cumulative Gram matrices as they stood `lead` steps earlier."""
     return jnp.pad(grams, ((lead, 0), (0, 0), (0, 0)))[: len(grams)]
+
+
+def _moments(run: Pass, states: tuple[Array, Array], lead: int | None) -> Moments:
+    grams = None if lead is None else delayed(run.grams(), lead)
+    return Moments(*states, run.logdet, run.gram(), grams, (run.next_mean, run.next_cov))
 
 
 class Form(eqx.Module):
@@ -66,9 +73,32 @@ class Sequential(Form):
 
     def moments(self, system: System, columns: Array, seen: Mask, lead: int | None) -> Moments:
         run = run_filter(system, columns, seen, steady=self.steady)
-        grams = None if lead is None else delayed(run.grams(), lead)
-        means, covs = states_given(system, run, lead)
-        return Moments(means, covs, run.logdet, run.gram(), grams, (run.next_mean, run.next_cov))
+        return _moments(run, states_given(system, run, lead), lead)
 
 
-FORMS: dict[str, Form] = {"sequential": Sequential()}
+class Parallel(Form):
+    """The covariance filter and its adjoint by associative scans: `O(log T)` deep, for GPUs."""
+
+    def likelihood(self, system: System, columns: Array, seen: Mask, flat: int) -> Profile:
+        return parallel_likelihood((system, columns), seen, flat)
+
+    def moments(self, system: System, columns: Array, seen: Mask, lead: int | None) -> Moments:
+        run = run_parallel(system, columns, seen)
+        return _moments(run, parallel_states(system, run, lead), lead)
+
+
+class SquareRoot(Form):
+    """The filter on square roots of covariances, which stay positive in float32."""
+
+    loses_digits: ClassVar[bool] = False
+
+    def likelihood(self, system: System, columns: Array, seen: Mask, flat: int) -> Profile:
+        run, _ = run_square_root(system, columns, seen)
+        return profile(run.logdet, run.gram(), flat)[0]
+
+    def moments(self, system: System, columns: Array, seen: Mask, lead: int | None) -> Moments:
+        run, roots = run_square_root(system, columns, seen)
+        return _moments(run, square_root_states(system, run, roots, lead), lead)
+
+
+FORMS: dict[str, Form] = {"sequential": Sequential(), "parallel": Parallel(), "sqrt": SquareRoot()}

@@ -19,8 +19,10 @@ class Path(NamedTuple):
     observations: Array
 
 
-def simulate_columns(key: PRNGKeyArray, model: StateSpace, steps: int, columns: int) -> Path:
-    """`columns` independent paths, along a last axis. Diffuse states start at their mean."""
+def draw_inputs(
+    key: PRNGKeyArray, model: StateSpace, steps: int, columns: int
+) -> tuple[Array, Array, Array]:
+    """First states, and state and observation noise with their offsets; draws on a last axis."""
 
     def draw(key: PRNGKeyArray, name: str, size: int) -> Float[Array, "time size column"]:
         cov, varies = model.over(steps, f"{name}_cov")
@@ -37,6 +39,12 @@ def simulate_columns(key: PRNGKeyArray, model: StateSpace, steps: int, columns: 
         first = covariance_root(model.start_cov()) @ first
     if model.initial_mean is not None:
         first += model.initial_mean[:, None]
+    return first, draw(state_key, "state", model.states), draw(obs_key, "obs", model.series)
+
+
+def simulate_columns(key: PRNGKeyArray, model: StateSpace, steps: int, columns: int) -> Path:
+    """`columns` independent paths, along a last axis. Diffuse states start at their mean."""
+    first, shocks, noise = draw_inputs(key, model, steps, columns)
     matrices = {name: model.over(steps, name) for name in ("transition", "design")}
     constant = {name: value for name, (value, varies) in matrices.items() if not varies}
     varying = {name: value for name, (value, varies) in matrices.items() if varies}
@@ -46,5 +54,4 @@ def simulate_columns(key: PRNGKeyArray, model: StateSpace, steps: int, columns: 
         observed = apply(now["design"], state) + noise
         return apply(now["transition"], state) + shock, Path(state, observed)
 
-    shocks, noise = draw(state_key, "state", model.states), draw(obs_key, "obs", model.series)
     return lax.scan(step, first, (varying, shocks, noise))[1]

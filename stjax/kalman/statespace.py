@@ -1,5 +1,6 @@
 """The linear Gaussian state-space model."""
 
+import contextlib
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -121,10 +122,8 @@ class StateSpace(eqx.Module):
                 continue
             if not np.isfinite(value).all():
                 raise ValueError(f"{name} holds NaN or infinite values")
-            if name.endswith("_cov") and value.ndim == 2 and value.size:
-                symmetric = np.asarray(value + value.T) / 2
-                if not Covariance().contains(symmetric):
-                    raise ValueError(f"{name} is not positive semi-definite")
+            if name.endswith("_cov"):
+                check_covariance(name, value)
 
     def over(self, steps: int, name: str) -> Any:
         """The named field, and whether it varies; raises unless it then covers `steps` times."""
@@ -198,6 +197,22 @@ def add_models(parts: Sequence[StateSpace]) -> StateSpace:
         initial_cov=block_diag(*(part.start_cov() for part in parts)),
         diffuse=[int(starts[i]) + state for i, part in enumerate(parts) for state in part.diffuse],
     )
+
+
+def check_covariance(name: str, value: Any) -> None:
+    """Raise unless the symmetric part of a matrix, or of each time's, is positive semi-definite."""
+    value = np.asarray(value, dtype=np.float64)
+    symmetric = (value + np.swapaxes(value, -1, -2)) / 2
+    with contextlib.suppress(np.linalg.LinAlgError):
+        np.linalg.cholesky(symmetric)
+        return
+    # A singular covariance that was computed in float32 is positive only to that precision.
+    if abs(value).max() < 1e38 and (value.astype(np.float32) == value).all():
+        symmetric = symmetric.astype(np.float32)
+    for time, matrix in enumerate(symmetric.reshape(-1, *value.shape[-2:])):
+        if not Covariance().contains(matrix):
+            where = f"[{time}]" if value.ndim == 3 else ""
+            raise ValueError(f"{name}{where} is not positive semi-definite")
 
 
 def _as_matrix(value: Any) -> Matrix:
