@@ -1,5 +1,8 @@
 """Exact maximum likelihood for fields measured over space and time."""
 
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from stjax import kalman
 from stjax.data import Panel, ReadWarning, datasets, read, read_sites
 from stjax.inference.comparison import compare, lr_test
@@ -9,6 +12,7 @@ from stjax.inference.fitting import condition, fit
 from stjax.inference.geostatistics import covariogram, krige, variogram
 from stjax.inference.outputs import PredictionWarning
 from stjax.inference.report import FitWarning
+from stjax.inference.saving import load
 from stjax.inference.simulation import simulate
 from stjax.inference.targets import grid
 from stjax.kalman import StateSpace
@@ -52,6 +56,9 @@ from stjax.time.simple import Independent, LocalTrend, RandomWalk, Seasonal, Sta
 from stjax.time.varfima import VARFIMA
 from stjax.time.varma import AR, VARMA
 from stjax.time.varx import VARX
+
+if TYPE_CHECKING:
+    from stjax import plot as plot
 
 __version__ = "0.1.0"
 
@@ -117,6 +124,7 @@ __all__ = [
     "grid",
     "kalman",
     "krige",
+    "load",
     "loglik",
     "lr_test",
     "parameter",
@@ -125,3 +133,10 @@ __all__ = [
     "simulate",
     "variogram",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """`st.plot`, which loads matplotlib only when it is first used."""
+    if name == "plot":
+        return importlib.import_module("stjax.plot")
+    raise AttributeError(f"module 'stjax' has no attribute {name!r}")

@@ -1,7 +1,7 @@
 """The dense Gaussian that every solver is tested against. Imports nothing from stjax."""
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, special
 
 
 def loglik(cov, y, design=None, flat=None, reml=False):
@@ -101,3 +101,39 @@ def gradient(function, x, step=1e-3):
 
 def hessian(function, x, step=2e-3):
     return gradient(lambda x: gradient(function, x, step), x, step)
+
+
+def fractional_noise(d, lag):
+    """Cov(x_l[t + lag], x_m[t]) for unit innovations, from the gamma functions themselves."""
+    if lag < 0:
+        return fractional_noise(d, -lag).T
+    row, column = np.asarray(d)[:, None], np.asarray(d)[None]
+    ratio = special.poch(lag + 1 - column, row + column - 1)
+    return special.gamma(1 - row - column) * special.rgamma(row) * special.rgamma(1 - row) * ratio
+
+
+def varfima(d, ar, ma, cov, lags, order="fivar", terms=70):
+    """Autocovariances by direct sums over the short-memory weights, which must decay quickly."""
+    none = np.zeros((0, len(d), len(d)))
+    shifts = np.arange(1 - terms, terms)
+
+    def two_sided(weights):
+        ahead = autocovariance(weights, cov, terms)
+        return np.concatenate([ahead[:0:-1].swapaxes(1, 2), ahead])
+
+    noise = np.array([fractional_noise(d, u) for u in range(-2 * terms, 2 * terms + lags)])
+    inner = two_sided(ma_weights(ar if order == "fivar" else none, ma, terms))
+
+    def convolved(u):
+        return (inner * noise[2 * terms + u - shifts]).sum(axis=0)
+
+    if order == "fivar":
+        return np.array([convolved(u) for u in range(lags)])
+    table = np.array([convolved(u) for u in range(-terms, terms + lags)])
+    weights, back = ma_weights(ar, none, terms), np.subtract.outer(*(np.arange(terms),) * 2)
+    return np.array(
+        [
+            np.einsum("jab,jkbc,kdc->ad", weights, table[terms + u - back], weights)
+            for u in range(lags)
+        ]
+    )

@@ -1,6 +1,7 @@
 """What every kind of fit can tell about its parameters."""
 
 import dataclasses
+import os
 from collections.abc import Callable, Mapping, Sequence
 from statistics import NormalDist
 from typing import Any, NamedTuple
@@ -155,6 +156,12 @@ class Result:
             slopes[scale > 0] / scale[scale > 0, None], gap, 1e-6
         )
         return ChiSquared.of(solution @ solution, int(rank))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model, the estimates and the data to one file, atomically, for `st.load`."""
+        from stjax.inference.saving import save
+
+        save(self, path)
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "not converged"

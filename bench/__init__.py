@@ -1,0 +1,1 @@
+"""Benchmarks and long studies. Run each as `python -m bench.NAME`."""

@@ -1,0 +1,73 @@
+"""A Panel as plain values, and back."""
+
+import dataclasses
+import datetime
+import re
+import zoneinfo
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stjax.data.panel import Panel
+from stjax.data.times import Step
+
+
+def to_record(data: Panel) -> dict[str, Any]:
+    """Dates are in UTC if they have a zone."""
+    labels = data._labels
+    step, zone = labels.axis.step, getattr(data.times, "tz", None)
+    return {
+        "values": np.asarray(data.values),
+        "coords": np.asarray(data.coords),
+        "coord_names": list(data.coord_names),
+        "lonlat": data.lonlat,
+        "lattice": data.lattice_shape,
+        "times": np.asarray(data.times.values),
+        "zone": None if zone is None else _zone_record(zone),
+        "step": None if step is None else (step.unit, step.size, step.day),
+        "sites": [
+            label if isinstance(label, str | int | float | tuple) else str(label)
+            for label in data.sites.tolist()
+        ],
+        "variables": data.variables.tolist(),
+        "site_covariates": dict(labels.per_site),
+        "covariates": dict(labels.per_time),
+    }
+
+
+def from_record(record: dict[str, Any]) -> Panel:
+    times, zone = pd.Index(record["times"]), record["zone"]
+    if zone is not None:
+        times = pd.DatetimeIndex(times, tz="UTC").tz_convert(_zone(zone))
+    data = Panel(
+        record["values"],
+        record["coords"],
+        times=times,
+        step=record["step"] and Step(*record["step"]),
+        **{name: record[name] for name in ("lonlat", "sites", "variables", "coord_names")},
+    )
+    # With one time or one site, the constructor could not tell the kinds of covariate apart.
+    labels = dataclasses.replace(
+        data._labels,
+        per_site=record["site_covariates"],
+        per_time=record["covariates"],
+        lattice_shape=record["lattice"],
+    )
+    return data._with(data.values, data.coords, labels, data.gaps)
+
+
+def _zone_record(zone: datetime.tzinfo) -> str | int:
+    """A name in the time zone database, or a fixed offset in seconds."""
+    if (offset := zone.utcoffset(None)) is not None:
+        return int(offset.total_seconds())
+    name = re.sub(r"^tzfile\('(?:.*zoneinfo/)?(.*)'\)$", r"\1", str(zone))
+    if name not in zoneinfo.available_timezones():
+        raise ValueError(f"the time zone {zone} has no name to save; use one like 'Europe/Berlin'")
+    return name
+
+
+def _zone(record: str | int) -> datetime.tzinfo:
+    if isinstance(record, str):
+        return zoneinfo.ZoneInfo(record)
+    return datetime.timezone(datetime.timedelta(seconds=record))
