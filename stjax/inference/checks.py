@@ -27,7 +27,8 @@ def check_variation(model: Model, data: Panel, problem: Problem) -> None:
             )
         if np.nanmin(values) == np.nanmax(values):
             raise ValueError(
-                f"{name!r} is constant, {np.nanmin(values):g} in every reading, so it has no variance to estimate"
+                f"{name!r} is constant, {np.nanmin(values):g} in every reading, so it has no "
+                "variance to estimate"
             )
         if (np.isfinite(values).sum(axis=0) > 2).any() and not np.nansum(
             np.fmax.reduce(values) - np.fmin.reduce(values)
@@ -58,7 +59,7 @@ def check_distinct(model: Model, data: Panel, problem: Problem) -> None:
         for first in np.flatnonzero((places == places.iloc[second]).all(axis=1)[:second]):
             if (seen[:, first] & seen[:, second]).any():
                 raise ValueError(
-                    f"stations {str(data.sites[first])!r} and {str(data.sites[second])!r} are at the "
-                    "same place, which a model with noise=0 cannot fit; give it noise or a nugget, "
-                    "or merge them"
+                    f"stations {str(data.sites[first])!r} and {str(data.sites[second])!r} are at "
+                    "the same place, which a model with noise=0 cannot fit; give it noise or a "
+                    "nugget, or merge them"
                 )

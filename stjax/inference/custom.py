@@ -47,7 +47,7 @@ class StateSpaceLikelihood(Criterion):
 
 
 class StateSpaceFit(Result):
-    """What `st.fit` returns for a module that builds a `StateSpace`. States come as in `st.kalman`."""
+    """What `st.fit` returns for a module that builds a `StateSpace`."""
 
     def __init__(self, model: Any, report: Report, data: np.ndarray) -> None:
         super().__init__(model, report)
@@ -61,7 +61,8 @@ class StateSpaceFit(Result):
         return len(self.state_space().diffuse)
 
     def facts(self) -> dict[str, str]:
-        data = f"{len(self.data)} times of {self.data.shape[1]} series; {self.report.observed} readings"
+        steps, series = self.data.shape
+        data = f"{steps} times of {series} series; {self.report.observed} readings"
         return {"Model": describe(self.model), "Data": data} | super().facts()
 
     def _run(self, function: Any, *arguments: Any) -> Any:

@@ -216,7 +216,7 @@ def _score_cov(estimator: Estimator, x: Array, problem: Any) -> Array:
 
 @eqx.filter_jit
 def _follow(estimator: Estimator, optimizer: Any, problem: Any, point: Point, memory: Any) -> Any:
-    """One step of the user's optimiser, on the loss for each observation so that usual rates suit."""
+    """One step of the user's optimiser, on the loss per observation so that usual rates suit."""
     count = jnp.isfinite(getattr(problem, "values", problem)).sum()
     gradient = point.gradient / count
     updates, memory = optax.with_extra_args_support(optimizer).update(

@@ -115,7 +115,7 @@ class Fit(Result):
             at: A table or file of sites with their covariates, an array of coordinates, station
                 names, a grid (`st.grid`, a dict of axes, or an xarray object), or a Panel, whose
                 times and covariates are used and whose values are not. By default the fitted sites.
-            times: Labels, or a slice of them; they may lie in the future. By default the fitted times.
+            times: Labels or a slice, which may lie in the future. By default the fitted times.
             lead: Use only the data up to `lead` steps before each time, for the trend as well.
             covariates: Arrays by name, a DataFrame with a row for each time, or a Panel.
             noise: Add measurement noise, to predict a reading.
@@ -158,7 +158,7 @@ class Fit(Result):
         covariates: Any = None,
         noise: bool = False,
     ) -> "xr.DataArray":
-        """`n` joint posterior draws over `(draw, time, site, variable)`; arguments as in `predict`."""
+        """`n` joint posterior draws over `(draw, time, site, variable)`; see `predict`."""
         import xarray as xr
 
         if not isinstance(n, int | np.integer) or n < 1:

@@ -51,7 +51,8 @@ class History:
             values, shape = np.asarray(rows, dtype=float), latest.shape[1:]
             if shape not in (values.shape[-2:], (*values.shape[-1:], 1)):
                 raise ValueError(
-                    f"the new rows have shape {values.shape}, but need (time, {shape[0]}, {shape[1]})"
+                    f"the new rows have shape {values.shape}, but need "
+                    f"(time, {shape[0]}, {shape[1]})"
                 )
             values = values.reshape(-1, *shape)
             labels = {"sites": latest.sites, "variables": latest.variables, "step": latest.step}
@@ -76,7 +77,7 @@ class Running(NamedTuple):
 
     @classmethod
     def over(cls, model: Model, problem: Problem, preferred: str) -> "Running":
-        """Filter the whole history, by a solver that will take gaps later if one is quick enough."""
+        """Filter the whole history, by a solver that takes gaps if one is quick enough."""
         if not model.markov:
             raise ValueError("update needs a Markov model; give the long-memory process truncate=m")
         gappy = _with_any_gaps(problem)

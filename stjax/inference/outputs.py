@@ -56,8 +56,8 @@ def warn_of_holes(mean: np.ndarray, variance: np.ndarray, times: pd.Index, sites
     for reason, cells in reasons.items() if holes.any() else []:
         for time, site, _ in np.argwhere(cells)[:1]:
             warnings.warn(
-                f"{cells.sum()} predictions are NaN, the first at site {str(sites[site])!r} and time "
-                f"{show(times[time])}: {reason}",
+                f"{cells.sum()} predictions are NaN, the first at site {str(sites[site])!r} and "
+                f"time {show(times[time])}: {reason}",
                 PredictionWarning,
                 stacklevel=4,
             )

@@ -96,7 +96,7 @@ def condition_on(
 
 
 def _combine(means: Array, design: Array, fit: Regression) -> tuple[Array, Array, Array]:
-    """The data columns' predictions, the variance that the regression adds, and where it is infinite.
+    """Predictions for the data columns, the variance that `fit` adds, and where it is infinite.
 
     `fit` has a first axis of times, or of length 1.
     """
@@ -123,9 +123,9 @@ def _moments(
     model: Model,
     sites: Sites,
     targets: Sites,
-    design: Array,
+    design: Any,
     inputs: Any,
-    first: Array,
+    first: Any,
     count: int,
 ) -> tuple[Array, Array]:
     skip = first + (given.earlier.steps if given.earlier else 0)
@@ -153,8 +153,8 @@ def fitted_columns(
     observations: Observations,
     horizon: int,
     targets: Sites,
-    design: Array,
-    first: Array,
+    design: Any,
+    first: Any,
     count: int,
 ) -> Array:
     """The posterior mean for each of several columns of centred data."""
@@ -239,7 +239,7 @@ def predict_arrays(
         return run(model, problem, request)
     mean, variance = np.empty((2, len(request.steps), len(new), problem.shape[2]))
     for chunk in chunks(len(new), max(problem.shape[1], 16)):
-        # Every target joins, as a stand-in if it is already there, to keep one shape for all chunks.
+        # Every target joins, as a stand-in if it is already there, so all chunks have one shape.
         sites = request.sites.take(chunk)
         spare = max(sites.identity.max(), problem.sites.identity.max()) + 1 + np.arange(len(chunk))
         part = request._replace(

@@ -97,7 +97,8 @@ class Result:
 
     def facts(self) -> dict[str, str]:
         report = self.report
-        state = f"{'converged' if self.converged else 'NOT CONVERGED'} after {report.evaluations} evaluations"
+        state = "converged" if self.converged else "NOT CONVERGED"
+        state += f" after {report.evaluations} evaluations"
         facts = {
             "Method": f"{report.method}, {report.solver} solver; "
             + (state if report.estimated else "parameters as given"),

@@ -91,7 +91,7 @@ class Validation:
 def crps(
     observed: np.ndarray, mean: np.ndarray, sd: np.ndarray, transform: Transform
 ) -> np.ndarray:
-    """The continuous ranked probability score: in closed form, or after a transform by quadrature."""
+    """The continuous ranked probability score: in closed form, or by quadrature if transformed."""
     from scipy.special import ndtr
 
     def density(z: np.ndarray) -> np.ndarray:

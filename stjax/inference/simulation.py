@@ -110,7 +110,7 @@ def _errors(
     first: Array,
     shape: tuple[int, int, int],
 ) -> Array:
-    """Errors of predicting simulated signals from simulated data, which have the posterior's law."""
+    """Errors of predicting simulated signals from simulated data: they have the posterior's law."""
     (horizon, count, draws), (steps, sites, _) = shape, problem.shape
     signal_key, noise_key = jax.random.split(key)
     signal = _signal(signal_key, model, problem.sites, extra, steps + horizon, draws)

@@ -221,9 +221,9 @@ class Targets:
             if absent.any():
                 for time, site in np.argwhere(absent & outside)[:1]:
                     raise ValueError(
-                        f"the covariate {name!r} is needed at site {str(self.places.sites[site])!r} "
-                        f"and time {show(self.times[time])}; give it as a column of the targets, or "
-                        f"as covariates={{{name!r}: values}}"
+                        f"the covariate {name!r} is needed at site "
+                        f"{str(self.places.sites[site])!r} and time {show(self.times[time])}; give "
+                        f"it as a column of the targets, or as covariates={{{name!r}: values}}"
                     )
 
     def design(self, chunk: np.ndarray) -> np.ndarray:
@@ -236,7 +236,7 @@ class Targets:
         return self.encoder.trend.design(part)
 
     def inputs(self, first: int) -> dict[str, np.ndarray]:
-        """The exogenous series from step `first` to the last target, where its value has no effect."""
+        """The exogenous series from step `first` to the last target, whose own value is unused."""
         steps = np.arange(first, self.steps.max())
         known = self.encoder.inputs(
             lambda name: self._find(name, steps), self.encoder.origin.times_at(steps)

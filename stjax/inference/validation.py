@@ -69,7 +69,7 @@ def first_scored(data: Any, start: Any) -> int:
 
 
 def groups(data: Any, position: np.ndarray, blocks: Any) -> list[np.ndarray]:
-    """The sites of each block. A count gives compact blocks of equal size, by cuts across the widest axis."""
+    """The sites of each block. A count gives equal blocks, by cuts across the widest axis."""
     blocks = 5 if blocks is None else blocks
     if isinstance(blocks, int | np.integer):
         if not 2 <= blocks <= len(position):

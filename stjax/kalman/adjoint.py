@@ -164,10 +164,10 @@ def _in_segments(
         return (back.score, back.information), (back.constant, stacks)
 
     end = jnp.zeros_like(system.mean @ mixing), jnp.zeros_like(system.cov)
-    first, (sums, stacks) = lax.scan(backward, end, (starts, pieces), reverse=True)
+    (score, info), (sums, stacks) = lax.scan(backward, end, (starts, pieces), reverse=True)
     varying, scores, errors = jax.tree.map(lambda x: lax.collapse(x, 0, 2)[:steps], stacks)
     constant = jax.tree.map(lambda x: x.sum(axis=0), sums)
-    return result, mixing, Adjoint(constant, varying, *first, scores, errors)
+    return result, mixing, Adjoint(constant, varying, score, info, scores, errors)
 
 
 def _value(inputs: Inputs, seen: Mask, flat: int, steady: bool) -> Profile:

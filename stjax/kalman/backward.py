@@ -114,4 +114,5 @@ def states_given(system: System, run: Pass, lead: int | None) -> tuple[Array, Ar
         return accumulate(shift, start, (system.varying, *moments))[2], None, None
 
     moments: Any = (run.means, run.gains.cov)
-    return accumulate(advance, moments, jnp.arange(lead))[0] if lead else moments
+    means, covs = accumulate(advance, moments, jnp.arange(lead))[0] if lead else moments
+    return means, covs

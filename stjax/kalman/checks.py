@@ -29,7 +29,7 @@ def in_default_precision(value: Any) -> Any:
 
 def checked_data(model: StateSpace, y: Any) -> Any:
     """`y` as a `(time, series)` float array, with NaN in the masked cells of a masked array."""
-    y = in_default_precision(y.astype(float).filled(np.nan) if np.ma.isMaskedArray(y) else y)
+    y = in_default_precision(np.ma.filled(y * 1.0, np.nan) if np.ma.isMaskedArray(y) else y)
     shape = y.shape
     y = y[:, None] if y.ndim == 1 else y
     if y.ndim != 2 or y.shape[1] != model.series or not len(y):

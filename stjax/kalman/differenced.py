@@ -127,7 +127,7 @@ def _differenced(model: StateSpace, y: Any, given: tuple[Any, ...], lead: int | 
 def _ordinary(model: StateSpace, y: Array, errors: Errors) -> tuple[StateSpace, Array, Array]:
     """The ordinary model and its data, and whether differencing applies.
 
-    It has one more time than `y`. Its state at `t + 1` is `x[t]`, and is predicted from `y[:t + 1]`.
+    It has one more time than `y`. Its state at `t + 1` is `x[t]`, predicted from `y[:t + 1]`.
     Its first time is the undifferenced `y[0]`, and its last is a gap.
     """
     steps, states = len(y), model.states
@@ -137,9 +137,9 @@ def _ordinary(model: StateSpace, y: Array, errors: Errors) -> tuple[StateSpace, 
         return jnp.broadcast_to(0.0 if value is None else to_array(value), (steps, *shape))
 
     design, offset = over("design", model.series, states), over("state_offset", states)
-    dynamics = (over(name, states, states) for name in ("transition", "state_cov"))
+    transition, shocks = (over(name, states, states) for name in ("transition", "state_cov"))
     later, gain = jax.vmap(difference, (0, 0, 0, 0, None))(
-        *dynamics, design, jnp.concatenate([design[1:], design[-1:]]), errors
+        transition, shocks, design, jnp.concatenate([design[1:], design[-1:]]), errors
     )
     y = y - over("obs_offset", model.series)
     differences = y[1:] - y[:-1] @ errors.transition.T - jnp.matvec(design[1:], offset[:-1])

@@ -160,7 +160,8 @@ def _value_and_gradient(inputs: tuple[System, Array], seen: Mask, flat: int) -> 
     result, mixing = profile(run.logdet, run.gram(), flat)
 
     def adjoint(matrices: dict[str, Any], now: Any, after: Any) -> Adjoint:
-        single = Pass(run.logdet, *_as_series(now), run.next_mean, run.next_cov, None)
+        gains, innovations, means = _as_series(now)
+        single = run._replace(gains=gains, innovations=innovations, means=means, skipped=None)
         return run_adjoint(system._replace(constant=matrices, varying={}), single, mixing, after)
 
     after = _scores(system, run.gains, mix(run.innovations, mixing))

@@ -1,7 +1,7 @@
 """The blocks of the data's precision matrix that tie one site to itself across time.
 
 For `t < s` the precision is `a[t] Lᵀ[t+1] ... Lᵀ[s-1] b[s]`, with `a = -(F K)ᵀ`, `L = F (I - K H)`
-and `b = Hᵀ D - Fᵀ N F K`. Taking the times in runs of `√T` makes the products cost `T^1.5`, not `T²`.
+and `b = Hᵀ D - Fᵀ N F K`. In runs of `√T` times the products cost `T^1.5`, not `T²`.
 """
 
 import math

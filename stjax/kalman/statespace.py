@@ -128,7 +128,9 @@ class StateSpace(eqx.Module):
     def over(self, steps: int, name: str) -> Any:
         """The named field, and whether it varies; raises unless it then covers `steps` times."""
         value = getattr(self, name)
-        varies = value is not None and len(value.shape) > _RANKS[name]
+        if value is None:
+            return None, False
+        varies = len(value.shape) > _RANKS[name]
         if varies and len(value) != steps:
             raise ValueError(f"{name} has {len(value)} times, but {steps} are needed")
         return value, varies

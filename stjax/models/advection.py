@@ -24,7 +24,7 @@ from stjax.time.varma import AR
 
 
 class Advection(Component):
-    """A VAR(1) at the sites, with `c₀(h) = variance space(h)` and `c₁(h) = damping c₀(h - velocity)`.
+    """A VAR(1) with `c₀(h) = variance space(h)` and `c₁(h) = damping c₀(h - velocity)`.
 
     A nugget belongs to its station, so it is damped but does not travel.
 

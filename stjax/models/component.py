@@ -60,7 +60,7 @@ class Component(eqx.Module):
         return None
 
     def low_rank(self) -> tuple[Basis, Process] | None:
-        """The basis and the process of its `(variable, function)` coefficients, if there are such."""
+        """The basis and the process of its `(variable, function)` coefficients, if any."""
         return None
 
     @property

@@ -31,8 +31,9 @@ def time_covariate(name: str, steps: np.ndarray, times: pd.Index) -> np.ndarray 
 
 def cell_name(data: Panel, time: int, site: int, variable: int | None = None) -> str:
     """A cell in the user's terms."""
-    named = variable is not None and len(data.variables) > 1
-    what = f"{data.variables[variable]!r} at " if named else ""
+    what = ""
+    if variable is not None and len(data.variables) > 1:
+        what = f"{data.variables[variable]!r} at "
     return f"{what}station {str(data.sites[site])!r} at time {show(data.times[time])}"
 
 
@@ -150,12 +151,14 @@ class Encoder:
             for cell in np.argwhere(bad)[:1]:
                 remedy = "use transform='sqrt', " * bool(np.nanmin(values) == 0)
                 raise ValueError(
-                    f"the {transform.name} transform cannot take {values[tuple(cell)]:g}, the value "
-                    f"of {cell_name(data, *cell)} ({bad.sum()} such cells); {remedy}add a "
+                    f"the {transform.name} transform cannot take {values[tuple(cell)]:g}, the "
+                    f"value of {cell_name(data, *cell)} ({bad.sum()} such cells); {remedy}add a "
                     "constant to the data, or mark these cells as missing"
                 )
         if np.isnan(design).any():
-            for time, site, _ in np.argwhere(seen & np.isnan(design).any(axis=2)[..., None])[:1]:
+            for time, site, _ in np.argwhere(seen & np.isnan(design).any(axis=2, keepdims=True))[
+                :1
+            ]:
                 cells = {
                     n: np.broadcast_to(lookup(n), seen.shape[:2]) for n in self.trend.covariates
                 }

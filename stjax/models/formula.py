@@ -29,7 +29,7 @@ def names_in(formula: str) -> list[str]:
     from formulaic.errors import FormulaicError
 
     try:
-        parsed = Formula(formula)
+        parsed = Formula.from_spec(formula)
     except (FormulaicError, SyntaxError, ValueError) as error:
         reason = str(error).splitlines()[0]
         raise ValueError(f"the trend {formula!r} is not a formula: {reason}") from None

@@ -149,6 +149,7 @@ def as_transform(given: Any) -> Transform:
     name = "none" if given is None else str(given).lower().replace("-", "").replace("_", "")
     if name not in known:
         raise ValueError(
-            f"transform is {given!r}, but it must be None, 'log', 'sqrt', 'boxcox' or st.BoxCox(power)"
+            f"transform is {given!r}, but it must be None, 'log', 'sqrt', 'boxcox' or "
+            "st.BoxCox(power)"
         )
     return known[name]()

@@ -64,7 +64,7 @@ class Trend:
                 rows * np.sqrt(weights / max(weights.sum(), 1))[:, None],
                 ((0, rows.shape[1]), (0, 0)),
             )
-            return np.linalg.qr(padded, mode="r")
+            return np.asarray(np.linalg.qr(padded, mode="r"))
 
         for weights in counts.T if counts.shape[1] > 1 else []:
             self._check_rank(factor(weights))

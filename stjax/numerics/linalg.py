@@ -21,7 +21,7 @@ def symmetrize(matrix: Float[Array, "a a *batch"]) -> Float[Array, "a a *batch"]
     return (matrix + transpose(matrix)) / 2
 
 
-def diagonal(matrix: Float[Array, "a a *batch"]) -> Float[Array, "a *batch"]:
+def diagonal(matrix: Float[Array, "a a *batch"]) -> Float[Array, " a *batch"]:
     return (matrix * identity_like(matrix)).sum(axis=1)
 
 

@@ -25,7 +25,7 @@ _STOP, _ROUNDS, _TRIALS, _LONGEST, _DIFFERENCE = 1e-7, 10, 25, 2.0, 1e-4
 
 
 class Point(NamedTuple):
-    """A place, with the loss, its gradient, a vector of `reported` quantities, and anything else."""
+    """A place, with the loss, its gradient, a vector of `reported` quantities and any extras."""
 
     x: Any
     loss: Any

@@ -96,7 +96,8 @@ class KalmanBank(Bank):
             else m
             for name, m in self.matrices.items()
         }
-        system = System(matrices, {}, *(after or (mean, self.initial_cov)))
+        mean, cov = after or (mean, self.initial_cov)
+        system = System(matrices, {}, mean, cov)
         return system, run_filter(system, columns, self.seen)
 
     def forward(self, columns: Array) -> tuple[Array, Array, Any]:

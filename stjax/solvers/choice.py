@@ -68,7 +68,8 @@ def choose(model: Model, problem: Problem, task: Task, name: str = "auto") -> Pl
     raise TooLargeError(
         f"{steps} times x {sites} sites is too large for the {least.solver.name} solver: it would "
         f"need about {least.bytes / 1e9:,.1f} GB of memory ({memory_limit() / 1e9:,.1f} GB can be "
-        f"used) and {least.flops:.0e} operations for each pass; {_alternative(model, problem, task, name)}"
+        f"used) and {least.flops:.0e} operations for each pass; "
+        + _alternative(model, problem, task, name)
     )
 
 
@@ -80,7 +81,7 @@ def _alternative(model: Model, problem: Problem, task: Task, name: str) -> str:
         return "give the long-memory process truncate=m, which keeps m lags"
     if problem.sites.lattice:
         return "use a part of the lattice, an approximate method=, or LowRank(Bisquare(...), ...)"
-    return "use fewer sites or times, or LowRank(Bisquare(...), ...), whose cost is linear in the sites"
+    return "use fewer sites or times, or LowRank(Bisquare(...), ...), which is linear in the sites"
 
 
 def check_simulation(model: Model, problem: Problem) -> None:
@@ -90,5 +91,6 @@ def check_simulation(model: Model, problem: Problem) -> None:
     if needed > memory_limit():
         raise TooLargeError(
             f"joint draws at {sites} sites would need about {needed / 1e9:,.1f} GB of memory "
-            f"({memory_limit() / 1e9:,.1f} GB can be used); use fewer sites, or LowRank(Bisquare(...), ...)"
+            f"({memory_limit() / 1e9:,.1f} GB can be used); use fewer sites, or "
+            "LowRank(Bisquare(...), ...)"
         )

@@ -96,7 +96,8 @@ class Dense(Solver):
         steps, sites, variables = observations.seen.shape
         if form.series != sites * variables:
             raise ValueError(
-                f"the components describe {form.series // sites} variable(s), but the data have {variables}"
+                f"the components describe {form.series // sites} variable(s), but the data "
+                f"have {variables}"
             )
         system, columns = filter_inputs(form, as_series(observations.columns()), after)
         noise = observations.noise

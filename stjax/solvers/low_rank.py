@@ -216,7 +216,7 @@ class LowRankSolver(Solver):
     def _inputs(
         self, parts: Parts, observations: Observations, collapsed: Collapsed, after: Any = None
     ) -> tuple[System, Array, Array, Array]:
-        """The system, columns and mask of the pseudo-observations; and what each time adds to the Gram."""
+        """The pseudo-observations' system, columns and mask; and each time's rest of the Gram."""
         steps, _, variables = observations.seen.shape
         forms = [pair[1].state_space() for part in parts if (pair := part.low_rank())]
         blocks = [to_array(form.design).reshape(variables, -1, form.states) for form in forms]

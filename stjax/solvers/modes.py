@@ -41,10 +41,11 @@ def _by_expansion(inputs: Inputs, traces: Array, flat: int) -> tuple[Profile, In
 
     def expansion(inputs: Inputs) -> tuple[Array, Profile]:
         bank, coupling, columns = inputs
+        assert coupling is not None
         solved = bank.solve(columns)
         pushed = bank.shared(solved) @ coupling
         gram = cross_products(columns - pushed, solved) + cross_products(pushed, bank.solve(pushed))
-        logdet = bank.logdet().sum() + (coupling * coupling * traces).sum() / 2  # pyright: ignore[reportOptionalOperand]
+        logdet = bank.logdet().sum() + (coupling * coupling * traces).sum() / 2
         result = profile(logdet, (gram + gram.T) / 2, flat)[0]
         return result.value, result
 

@@ -71,7 +71,7 @@ class Posterior(NamedTuple):
 
 
 class Precision(NamedTuple):
-    """`K⁻¹` within each site, `(site, cell, cell)` over `(time, variable)`; `K⁻¹ Z`; and `Zᵀ K⁻¹ Z`."""
+    """`K⁻¹` over the `(time, variable)` cells within each site, `K⁻¹ Z`, and `Zᵀ K⁻¹ Z`."""
 
     blocks: Array
     solved: Float[Array, "time site variable column"]

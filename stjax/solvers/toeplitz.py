@@ -63,7 +63,7 @@ class ToeplitzBank(Bank):
         mixed, slopes = _time_third(solved), inverse.logdet_gradient()
 
         def linearised(arrays: tuple[Any, ...]) -> Array:
-            """A function with the likelihood's gradient: `(Aᵀ K A - log|K|) / 2`, `A` held still."""
+            """`(Aᵀ K A - log|K|) / 2` with `A` held still has the likelihood's gradient."""
             autocov, scale = self._with(arrays)._scaled()
             quadratic = (mixed * toeplitz.multiply(autocov, mixed) * scale).sum()
             copies = len(scale) / autocov.shape[3]
@@ -116,7 +116,7 @@ class ToeplitzBank(Bank):
             error = product(order.white, toeplitz.recent(data, order))
             gain = product(order.white, ahead[:, :, steps - 1 :])
             if lead is not None:
-                gain *= (order.index <= jnp.arange(total) - lead)[:, None]
+                gain *= (order.lags <= jnp.arange(total) - lead)[:, None]
             split = by_signal(gain)
             later = toeplitz.delay(ahead)
             return (
@@ -124,7 +124,7 @@ class ToeplitzBank(Bank):
                 behind - product(order.back_reflection, later),
                 means + product(transpose(gain), error),
                 explained + (split[:, :, None] * split[:, None]).sum(axis=0),
-                errors.at[order.index].set(error[:, :, 0]),
+                errors.at[order.lags].set(error[:, :, 0]),
                 logdet + order.logdet,
             )
 

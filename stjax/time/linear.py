@@ -119,7 +119,7 @@ class Autoregression(Process):
 
 
 class MovingAverage(Autoregression):
-    """An autoregression driven by `e[t] + Σ ma[j] e[t-j]`, which may be cut to an MA(`truncate`)."""
+    """An autoregression driven by `e[t] + Σ ma[j] e[t-j]`, or its cut to an MA(`truncate`)."""
 
     q: int = eqx.field(static=True, default=0)
     ma: Any = parameter(lambda self: Stationary(self.ties[0], self.scale(), moving_average=True))

@@ -27,16 +27,16 @@ def expand(autocov: Array, reverse: Array | None = None) -> Float[Array, "time a
 
 
 class Order(NamedTuple):
-    """The best predictors from `index` neighbours, as filters that give their errors.
+    """The best predictors from `lags` neighbours, as filters that give their errors.
 
     Attributes:
         forward: The weights of `x[t - j]` in the error of predicting `x[t]` from its past.
-        backward: The same for predicting `x[t - index]` from its future, delayed by one lag.
+        backward: The same for predicting `x[t - lags]` from its future, delayed by one lag.
         white: `L⁻¹` of the forward error's covariance, as `back_white` is of the backward one's.
         reflection: What the next forward error takes of the backward one, and the reverse.
     """
 
-    index: Array
+    lags: Array
     forward: Array
     backward: Array
     cov: Array
@@ -84,9 +84,9 @@ def recurse(autocov: Array, visit: Callable[[Any, Order], Any], state: Any) -> t
 
 
 def recent(data: Array, order: Order) -> Array:
-    """The forward error at time `order.index`, for data arranged by `newest_first`."""
+    """The forward error at time `order.lags`, for data arranged by `newest_first`."""
     steps = order.forward.shape[2]
-    window = lax.dynamic_slice_in_dim(data, steps - 1 - order.index, steps, axis=2)
+    window = lax.dynamic_slice_in_dim(data, steps - 1 - order.lags, steps, axis=2)
     return product(order.forward, window).sum(axis=2, keepdims=True)
 
 
@@ -95,13 +95,13 @@ def newest_first(data: Array) -> Array:
 
 
 def colour(autocov: Array, shocks: Float[Array, "time series n"]) -> Float[Array, "time series n"]:
-    """Turn standard normal `shocks` into exact draws with `(lag, series, series)` autocovariance."""
+    """Turn standard normal `shocks` into draws with a `(lag, series, series)` autocovariance."""
     steps = len(shocks)
 
     def draw(drawn: Array, order: Order) -> Array:
-        shock = shocks[order.index][:, None, None]
+        shock = shocks[order.lags][:, None, None]
         value = product(outer(order.cov, order.white), shock) - recent(drawn, order)
-        return lax.dynamic_update_slice_in_dim(drawn, value, steps - 1 - order.index, axis=2)
+        return lax.dynamic_update_slice_in_dim(drawn, value, steps - 1 - order.lags, axis=2)
 
     blank = jnp.zeros((shocks.shape[1], 1, 2 * steps, shocks.shape[2]))
     drawn = recurse(autocov.transpose(1, 2, 0)[..., None], draw, blank)[0]

@@ -134,7 +134,7 @@ class VARFIMA(MovingAverage):
         return jnp.fft.irfft(spectrum, 2 * half)[..., :lags].transpose(2, 0, 1)
 
 
-def _running_products(like: Array, numerators: Array, denominators: Any) -> Array:
+def _running_products(like: Array, numerators: Any, denominators: Any) -> Array:
     """1, then the running products of ratios, of which only the first may be 0 or negative."""
     ratios = numerators / denominators
     rest = jnp.exp(jnp.cumsum(jnp.log(ratios[1:]), axis=0))

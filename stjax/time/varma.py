@@ -43,7 +43,7 @@ class AR(Autoregression):
 
 
 class VARMA(MovingAverage):
-    """`x[t] = Σ ar[j] x[t-1-j] + e[t] + Σ ma[j] e[t-1-j]`; a fit keeps it stationary and invertible.
+    """`x[t] = Σ ar[j] x[t-1-j] + e[t] + Σ ma[j] e[t-1-j]`, fitted stationary and invertible.
 
     The arguments are those of `AR`, but matrices are full by default in every component.
     `truncate=m` replaces the process by the first `m` lags of its MA(∞) form.
