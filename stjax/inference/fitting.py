@@ -12,6 +12,7 @@ from stjax.inference.criteria import criterion
 from stjax.inference.estimator import Estimates, Estimator, Options
 from stjax.inference.fit import Fit
 from stjax.inference.progress import progress_bar
+from stjax.inference.rebuilding import fit_and_rebuild
 from stjax.inference.report import Report
 from stjax.models import starting
 from stjax.models.component import Component
@@ -104,6 +105,7 @@ def fit(
     max_steps: int = 1000,
     penalty: Callable[[Any], Any] | None = None,
     priors: Mapping[str, Any] | None = None,
+    rebuild: bool = False,
     progress: bool | None = None,
 ) -> Any:
     """Estimate a model's parameters, and return a `Fit`.
@@ -120,6 +122,8 @@ def fit(
         penalty: A function of the model, subtracted from the log-likelihood.
         priors: For parameters by name, a log-density or an object with `log_prob`, of the natural
             value. The fit is then the posterior mode.
+        rebuild: Take the `PrincipalFields` from the fitted covariance and fit again, until they
+            settle: Algorithm II of the kriged Kalman filter.
         progress: Whether to show a progress bar; by default only on long fits.
 
     Warns:
@@ -131,9 +135,15 @@ def fit(
     options = Options(
         match_fixed(model, fixed), method, solver, optimizer, max_steps, penalty, priors
     )
+
+    def once(model: Model, also_fixed: frozenset[str] = frozenset()) -> Fit:
+        setup = Setup.of(model, data, options._replace(fixed=options.fixed | also_fixed))
+        return setup.finish(run(setup.estimator, setup.problem, progress))
+
     if isinstance(model, Model):
-        setup = Setup.of(model, data, options)
-        result = setup.finish(run(setup.estimator, setup.problem, progress))
+        result = fit_and_rebuild(model, once) if rebuild else once(model)
+    elif rebuild:
+        raise ValueError(f"rebuild=True needs a st.Model, not {type(model).__name__}")
     else:
         result = _fit_state_space(neutral(model), custom.as_series(data), options, progress)
     result.report.warn()
