@@ -85,7 +85,7 @@ def update_cov(matrices: dict[str, Any], cov: Array, seen: Array) -> tuple[Gains
     if "obs_cov" in matrices:
         innovation_cov += with_rank(matrices["obs_cov"], cov.ndim)
     if "obs_var" in matrices:
-        innovation_cov += identity * with_rank(matrices["obs_var"], cov.ndim)
+        innovation_cov += identity * with_rank(matrices["obs_var"][:, None], cov.ndim)
     # A missing series becomes an independent one of unit variance, and is then struck out.
     both = with_rank(seen[:, None] & seen, cov.ndim)
     whitener, logdet = inverse_cholesky(jnp.where(both, innovation_cov, identity))
