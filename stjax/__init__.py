@@ -9,6 +9,8 @@ from stjax.inference.comparison import compare, lr_test
 from stjax.inference.criteria import loglik
 from stjax.inference.fit import Fit
 from stjax.inference.fitting import condition, fit
+from stjax.inference.frk.model import AdaptiveFRK
+from stjax.inference.frk.spatial import fixed_rank_krige
 from stjax.inference.geostatistics import covariogram, krige, variogram
 from stjax.inference.outputs import PredictionWarning
 from stjax.inference.report import FitWarning
@@ -50,6 +52,7 @@ from stjax.space import (
     White,
 )
 from stjax.space.sites import Sites
+from stjax.study import Bootstrap, Fits, Study, StudyGrid, bootstrap, fit_many, study
 from stjax.time.level_slope import LevelAndSlope
 from stjax.time.process import Process
 from stjax.time.simple import Independent, LocalTrend, RandomWalk, Seasonal, Static
@@ -67,10 +70,12 @@ __all__ = [
     "VARFIMA",
     "VARMA",
     "VARX",
+    "AdaptiveFRK",
     "Advection",
     "Anisotropic",
     "Basis",
     "Bisquare",
+    "Bootstrap",
     "BoxCox",
     "Columns",
     "Component",
@@ -80,6 +85,7 @@ __all__ = [
     "Exponential",
     "Fit",
     "FitWarning",
+    "Fits",
     "Gaussian",
     "Identity",
     "Independent",
@@ -110,17 +116,22 @@ __all__ = [
     "StateSpace",
     "Static",
     "Stationary",
+    "Study",
+    "StudyGrid",
     "TooLargeError",
     "Toroidal",
     "VaryingVAR",
     "Wendland",
     "White",
+    "bootstrap",
     "compare",
     "condition",
     "constant",
     "covariogram",
     "datasets",
     "fit",
+    "fit_many",
+    "fixed_rank_krige",
     "grid",
     "kalman",
     "krige",
@@ -131,6 +142,7 @@ __all__ = [
     "read",
     "read_sites",
     "simulate",
+    "study",
     "variogram",
 ]
 

@@ -13,7 +13,7 @@ from jaxtyping import Array
 from stjax.inference.criteria import Criterion
 from stjax.numerics import optimize
 from stjax.numerics.arrays import is_traced, namespace
-from stjax.numerics.optimize import Minimum, Point
+from stjax.numerics.optimize import Curvature, Minimum, Point
 from stjax.numerics.parameters import parameters, replace, with_parameters
 from stjax.numerics.unconstrained import Free
 
@@ -40,6 +40,7 @@ class Estimates(NamedTuple):
         at_edge: For each unconstrained coordinate, whether it is flat along that one alone.
         loglik: The criterion, without any penalty or prior.
         distance: To the optimum, in standard errors.
+        place: Where a search ended, unconstrained; `curvature` is measured there.
     """
 
     values: Any
@@ -50,6 +51,8 @@ class Estimates(NamedTuple):
     converged: Any
     distance: Any
     evaluations: Any
+    place: Any = None
+    curvature: Curvature | None = None
 
 
 class Estimator(eqx.Module):
@@ -95,8 +98,16 @@ class Estimator(eqx.Module):
         reported = [*(v.ravel() for v in values.values()), self.to_terms @ coefficients]
         return loss, (jnp.concatenate(reported), (value, root))
 
-    def run(self, problem: Any, tick: Callable[[Point], None] | None = None) -> Estimates:
-        """Fit. Eagerly, `tick` is called after each evaluation."""
+    def run(
+        self,
+        problem: Any,
+        tick: Callable[[Point], None] | None = None,
+        guess: Curvature | None = None,
+    ) -> Estimates:
+        """Fit, from a `guess` at the Hessian. Eagerly, `tick` is called after each evaluation.
+
+        Traced, nothing can be raised: if no valid point is found, the results are NaN.
+        """
         traced = is_traced(self, problem)
         if not traced:
             problem = jax.tree.map(lambda x: jax.device_put(x) if eqx.is_array(x) else x, problem)
@@ -117,7 +128,7 @@ class Estimator(eqx.Module):
         if not len(x):
             return own._without_search(_value(compiled, x, problem))
         if optimizer is None:
-            found = optimize.minimise(function, x, budget)
+            found = optimize.minimise(function, x, budget, guess)
         else:
             found = optimize.minimise_with(
                 function,
@@ -171,9 +182,11 @@ class Estimator(eqx.Module):
         )
         at_edge = (bend.vectors**2 * abs(bend.values)).sum(axis=1) <= bend.floor()
         distance = bend.decrement(point.gradient) ** 0.5
-        return Estimates(
-            values, spread, flat, at_edge, value, found.converged, distance, found.evaluations
+        values, spread, value = (
+            xp.where(xp.isfinite(point.loss), a, np.nan) for a in (values, spread, value)
         )
+        search = found.converged, distance, found.evaluations, point.x, bend
+        return Estimates(values, spread, flat, at_edge, value, *search)
 
     def by_name(self, entries: Any, variables: int, fixed: Callable[[Any], Any]) -> dict[str, Any]:
         """Split a last axis laid out like `Estimates.values` into the shapes of `fit.params`.

@@ -37,6 +37,20 @@ def normal_quantile(level: float) -> float:
     return NormalDist().inv_cdf((1 + level) / 2)
 
 
+def wald_interval(
+    value: Any, error: Any, level: float, constraint: Any, index: tuple[int, ...]
+) -> tuple[Any, Any]:
+    """For the entry `index` of a parameter; on the log scale if it must be positive."""
+    half = normal_quantile(level) * np.asarray(error)
+    variance = isinstance(constraint, Covariance) and len(set(index)) <= 1
+    logged = (value > 0) & (variance or isinstance(constraint, Positive))
+    with np.errstate(all="ignore"):
+        lower, upper = (
+            np.where(logged, value * np.exp(h / value), value + h) for h in (-half, half)
+        )
+    return lower[()], upper[()]
+
+
 class Result:
     """A fitted model and its `report`.
 
@@ -110,17 +124,13 @@ class Result:
 
     def table(self, level: float = 0.95) -> pd.DataFrame:
         """Estimates, standard errors and Wald intervals; on the log scale for positive values."""
-        quantile, errors, rows = normal_quantile(level), self.stderr, {}
+        errors, rows = self.stderr, {}
         constraints = {p.name: p.constraint for p in parameters(self.model)}
         for name, values in self.report.params.items():
             constraint = constraints.get(name)
             for label, index in entries(name, values, self.labels(name)):
                 value, error = values[index], errors[name][index]
-                ends = value + quantile * error * np.array([-1, 1])
-                variance = isinstance(constraint, Covariance) and len(set(index)) <= 1
-                if value > 0 and (variance or isinstance(constraint, Positive)):
-                    with np.errstate(over="ignore"):
-                        ends = value * np.exp(ends / value - 1)
+                ends = wald_interval(value, error, level, constraint, index)
                 fixed = name != "trend" and name not in self.report.estimated
                 rows[label] = (float(value), float(error), *ends, fixed)
         columns = ["estimate", "stderr", "lower", "upper", "fixed"]

@@ -195,8 +195,11 @@ def _unmeasured(point: Point) -> Curvature:
     return Curvature(np.ones(size), np.eye(size), np.zeros((len(point.reported), size)))
 
 
-def minimise(function: Function, x: Any, budget: int) -> Minimum:
-    """L-BFGS, restarted in the Hessian's own coordinates until the Hessian confirms the minimum."""
+def minimise(function: Function, x: Any, budget: int, guess: Curvature | None = None) -> Minimum:
+    """L-BFGS, restarted in the Hessian's own coordinates until the Hessian confirms the minimum.
+
+    A `guess` at the Hessian, such as that of similar data, shortens the first search.
+    """
 
     def round_(state: tuple[Minimum, Any, Any]) -> tuple[Minimum, Any, Any]:
         last, rounds, _ = state
@@ -208,7 +211,8 @@ def minimise(function: Function, x: Any, budget: int) -> Minimum:
         return Minimum(best, bend, converged, search.evaluations), rounds + 1, converged | stuck
 
     start = _blank(function, x)
-    state = (Minimum(start, _unmeasured(start), np.False_, 0), 0, np.False_)
+    guess = _unmeasured(start) if guess is None else guess
+    state = (Minimum(start, guess, np.False_, 0), 0, np.False_)
     return _loop(lambda state: ~state[2] & (state[1] < _ROUNDS), round_, state)[0]
 
 

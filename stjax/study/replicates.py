@@ -1,0 +1,128 @@
+"""Drawing and fitting the replicates of one scenario."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from stjax.inference.estimator import Estimator
+from stjax.inference.simulation import draw_values
+from stjax.models.model import Model
+from stjax.models.problem import Problem
+from stjax.numerics.optimize import Curvature
+from stjax.numerics.parameters import replace
+from stjax.study.devices import Batching, map_batch
+
+PILOT = 2**32 - 1
+"""The index of the one data set that is no replicate, and that sets all the searches up."""
+
+STATUSES = ("converged", "no standard errors", "not converged", "no likelihood", "invalid draw")
+"""The first two are converged fits; in the second, some estimate is on a boundary or a ridge."""
+
+
+class Records(NamedTuple):
+    """Fitted replicates, one to a row.
+
+    Attributes:
+        values: Laid out like `Estimates.values`, as is `stderr`.
+        status: Positions in `STATUSES`.
+    """
+
+    replicate: np.ndarray
+    values: np.ndarray
+    stderr: np.ndarray
+    loglik: np.ndarray
+    evaluations: np.ndarray
+    status: np.ndarray
+
+    @classmethod
+    def join(cls, parts: Sequence["Records"], n: int) -> "Records":
+        """The replicates below `n`, in order and once each."""
+        whole = cls(*map(np.concatenate, zip(*parts, strict=True)))
+        numbers, rows = np.unique(whole.replicate, return_index=True)
+        return cls(*(column[rows[numbers < n]] for column in whole))
+
+
+class Source(NamedTuple):
+    """What data sets are drawn from: the raw bits of a key, and the arguments of `draw_values`."""
+
+    bits: np.ndarray
+    generator: str
+    truth: Model
+    problem: Problem
+    coefficients: Any
+
+    def draw(self, indices: Any, batching: Batching) -> np.ndarray:
+        """`(replicate, time, site, variable)` values."""
+        return map_batch(_draw, self, np.asarray(indices, dtype=np.uint32), batching)
+
+    def is_valid(self, values: np.ndarray) -> np.ndarray:
+        """Whether each draw has numbers in all the cells that are to be observed."""
+        return (np.isfinite(values) == np.isfinite(self.problem.values)).all(axis=(1, 2, 3))
+
+
+def _draw(source: Source, index: Array) -> Array:
+    key = jax.random.fold_in(jax.random.wrap_key_data(source.bits, impl=source.generator), index)
+    return draw_values(key, source.truth, source.problem, source.coefficients)
+
+
+def _fit(shared: tuple[Estimator, Problem, Curvature], values: Array) -> dict[str, Any]:
+    estimator, problem, guess = shared
+    found = estimator.run(replace(problem, values=values), guess=guess)
+    return found._asdict() | {"spread": jnp.linalg.norm(found.spread, axis=1)}
+
+
+@dataclasses.dataclass
+class Job:
+    """Called with indices, it returns the `Records` of those replicates. It can be pickled.
+
+    Attributes:
+        problem: Of the fitted model, holding the pilot data.
+        unset: For each coordinate of the search, whether the user gave no starting value.
+    """
+
+    source: Source
+    estimator: Estimator
+    problem: Problem
+    unset: np.ndarray
+    batching: Batching
+
+    @functools.cached_property
+    def _search(self) -> tuple[Estimator, Problem, Curvature]:
+        """What all the searches share. A regular pilot fit lends its Hessian and missing starts."""
+        estimator, size = self.estimator, len(self.unset)
+        reported = len(estimator.to_terms) + sum(int(np.prod(s)) for s in estimator.free.shapes)
+        guess = Curvature(np.ones(size), np.eye(size), np.zeros((reported, size)))
+        shared = estimator, self.problem, guess
+        if not size:
+            return shared
+        pilot = map_batch(_fit, shared, self.problem.values[None], self.batching)
+        pilot = jax.tree.map(lambda x: x[0], pilot)
+        if not pilot["converged"] or pilot["curvature"].values.min() < 1:
+            return shared
+        start = np.where(self.unset, pilot["place"], estimator.start)
+        return replace(estimator, start=start), self.problem, pilot["curvature"]
+
+    def __call__(self, indices: np.ndarray) -> Records:
+        values = self.source.draw(indices, self.batching)
+        found = map_batch(_fit, self._search, values, self.batching)
+        faults = [
+            ~self.source.is_valid(values),
+            ~np.isfinite(found["loglik"]),
+            ~found["converged"],
+            found["flat"].any(axis=1) | found["at_edge"].any(axis=1),
+        ]
+        lost = (faults[0] | faults[1])[:, None]
+        return Records(
+            indices,
+            np.where(lost, np.nan, found["values"]),
+            np.where(lost, np.nan, found["spread"]),
+            np.where(lost[:, 0], np.nan, found["loglik"]),
+            found["evaluations"],
+            np.select(faults, [4, 3, 2, 1], 0),
+        )

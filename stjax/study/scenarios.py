@@ -1,0 +1,193 @@
+"""From the arguments of a study to its scenarios, each checked and ready to run."""
+
+import itertools
+from collections.abc import Hashable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from stjax.data.panel import Panel
+from stjax.inference.estimator import Options
+from stjax.inference.fitting import Setup
+from stjax.inference.simulation import as_key, generator
+from stjax.models.component import Component
+from stjax.models.encoder import Encoder
+from stjax.models.model import Model
+from stjax.numerics.arrays import is_traced
+from stjax.numerics.parameters import parameters
+from stjax.numerics.unconstrained import match_fixed
+from stjax.study.devices import Batching, check_count
+from stjax.study.fingerprint import fingerprint
+from stjax.study.replicates import PILOT, Job, Source
+
+AXES = {"truth": "process", "like": "design"} | {
+    n: n for n in ("model", "method", "fixed", "solver")
+}
+"""The arguments that span a grid when they are dicts, and what tables call their labels."""
+
+Label = tuple[Hashable, ...]
+
+
+def expand(
+    arguments: dict[str, Any], scenarios: Mapping[Hashable, Mapping[str, Any]] | None
+) -> tuple[list[str], dict[Label, dict[str, Any]]]:
+    """The names of the grid's axes, and the arguments at each of its points."""
+    axes: dict[str, Mapping[Hashable, Mapping[str, Any]]] = {}
+    if scenarios is not None:
+        axes["scenario"] = _checked(scenarios, arguments)
+    for name, axis in AXES.items():
+        value = arguments[name]
+        if name in ("method", "solver") and isinstance(value, list | tuple):
+            value = {choice: choice for choice in value}
+        if isinstance(value, Mapping):
+            if any(name in changes for changes in (scenarios or {}).values()):
+                raise ValueError(f"{name} is an axis of the grid, so scenarios cannot also set it")
+            axes[axis] = {label: {name: choice} for label, choice in value.items()}
+    for name in (name for name, axis in axes.items() if not axis):
+        raise ValueError(f"the grid has no {name}; give at least one")
+    points = {}
+    for label in itertools.product(*axes.values()):
+        points[label] = dict(arguments)
+        for choices, choice in zip(axes.values(), label, strict=True):
+            points[label] |= choices[choice]
+    return list(axes), points
+
+
+def _checked(scenarios: Any, arguments: dict[str, Any]) -> Any:
+    if not isinstance(scenarios, Mapping) or not all(
+        isinstance(changes, Mapping) for changes in scenarios.values()
+    ):
+        raise TypeError("scenarios must be a dict of dicts, such as {'short': {'like': panel}}")
+    for label, changes in scenarios.items():
+        for name in (name for name in changes if name not in arguments):
+            raise ValueError(
+                f"scenario {label!r} sets {name!r}, but it can set only {', '.join(arguments)}"
+            )
+    return scenarios
+
+
+def check_model(name: str, model: Any) -> None:
+    if is_traced(model):
+        raise TypeError(f"{name} is traced, but batches of fits cannot run under jit, grad or vmap")
+    if isinstance(model, Component):
+        raise TypeError(f"{type(model).__name__} is a component; wrap it as st.Model(component)")
+    if not isinstance(model, Model):
+        raise TypeError(
+            f"{name} must be a st.Model, which has a likelihood and can be simulated, not "
+            f"{type(model).__name__}; for anything else, call st.fit in a loop"
+        )
+
+
+def options_for(model: Model, fixed: Any, max_steps: int, **others: Any) -> Options:
+    """From the arguments of `st.fit`."""
+    steps = check_count("max_steps", max_steps)
+    return Options(match_fixed(model, fixed), max_steps=steps, **others)
+
+
+def key_bits(key: Any) -> tuple[np.ndarray, str]:
+    """A seed, or a key of either style, as numbers and the name of their generator."""
+    try:
+        key = as_key(key)
+        bits = np.asarray(jax.random.key_data(key))
+    except TypeError:
+        bits = np.zeros(())
+    if bits.ndim != 1:
+        raise TypeError(
+            "the first argument must be a whole number or one key from jax.random.key, not "
+            f"{type(key).__name__}" + (f" of shape {key.shape}" if bits.ndim else "")
+        )
+    return bits, str(jax.random.key_impl(key))
+
+
+class Scenario(NamedTuple):
+    """One truth, design and way of fitting.
+
+    Attributes:
+        truth: The true value of each fitted parameter; NaN where the truth has no such thing.
+        labels: Names along the axes of those parameters that have any.
+        inputs: All that the replicates depend on, by the name of the argument.
+    """
+
+    job: Job
+    truth: dict[str, np.ndarray]
+    labels: dict[str, list[list[str]]]
+    inputs: dict[str, Any]
+
+    def identity(self) -> dict[str, str]:
+        return {name: fingerprint(value) for name, value in self.inputs.items()}
+
+    @classmethod
+    def of(
+        cls,
+        key: tuple[np.ndarray, str],
+        batching: tuple[int | None, bool | None, Any],
+        truth: Any,
+        like: Any,
+        model: Any,
+        **fitting: Any,
+    ) -> "Scenario":
+        """`batching` is the user's `batch_size`, `vectorize` and `client`."""
+        model = truth if model is None else model
+        check_model("truth", truth)
+        check_model("model", model)
+        if not isinstance(like, Panel) or is_traced(like):
+            raise TypeError(
+                "like must be a Panel with the sites, times and gaps to simulate, such as "
+                f"st.Panel(np.zeros((times, sites)), coords), not {type(like).__name__}"
+            )
+        options = options_for(model, **fitting)
+        source = Source(*key, *generator(truth, like))
+        batches = Batching.of(batching[0], batching[1], like.values.size, batching[2])
+        pilot = source.draw([PILOT], batches)
+        if not source.is_valid(pilot)[0]:
+            raise ValueError(
+                "draws from the truth are not finite: it is not stationary, or not valid at "
+                "these sites"
+            )
+        setup = Setup.of(model, like.with_values(pilot[0]), options)
+        unset = {p.name for p in parameters(model) if p.value is None}
+        owners = np.array([name in unset for name in setup.estimator.free.owners()], dtype=bool)
+        variables, terms = list(like.variables), setup.encoder.trend.names
+        sites = [list(like.sites.astype(str))] * (model.noise_by == "site")
+        inputs = {
+            "key": key,
+            "like": (np.isnan(like.values), like.coords, like.lonlat, like.lattice_shape),
+            "truth": truth,
+            "model": model,
+            "covariates": {name: like.covariate(name) for name in like.covariate_names},
+            "times": like.times.astype(str).tolist(),
+        } | options._asdict()
+        return cls(
+            Job(source, setup.estimator, setup.problem, owners, batches),
+            _true_values(source, Encoder(truth, like).trend.names, setup),
+            {"trend": [terms, variables], "noise": [*sites, variables]},
+            inputs,
+        )
+
+
+def _true_values(source: Source, terms: list[str], setup: Setup) -> dict[str, np.ndarray]:
+    """Matched by name. Lags, terms, noise and nuggets that the truth lacks are truly 0."""
+    truth, fitted, found = source.truth, setup.estimator.model, {}
+    known = {p.name: np.asarray(p.value) for p in parameters(truth)}
+    owners = {name.rpartition(".")[0] for name in known}
+    for name, value, _ in parameters(fitted):
+        shape, (owner, _, field) = np.shape(value), name.rpartition(".")
+        own = known.get(name)
+        if own is None:
+            absent = name == "noise" or (field in ("ar", "ma", "nugget") and owner in owners)
+            own = np.full(shape, 0.0 if absent else np.nan)
+        if field in ("ar", "ma") and own.shape[1:] == shape[1:] and len(shape) == 3:
+            own = np.pad(own, ((0, shape[0]), (0, 0), (0, 0)))[: shape[0]]
+        fits = own.shape == shape or (name == "noise" and own.shape == shape[1:])
+        found[name] = np.broadcast_to(own if fits else np.nan, shape).copy()
+    if fitted_terms := setup.encoder.trend.names:
+        variables = source.problem.shape[2]
+        given = (
+            truth.coefficients if terms and truth.coefficients is not None else [0.0] * len(terms)
+        )
+        rows = dict(zip(terms, np.reshape(given, (len(terms) or 1, -1)), strict=False))
+        found["trend"] = np.array([rows.get(t, 0.0) * np.ones(variables) for t in fitted_terms])
+    if truth.transform.name != fitted.transform.name and "transform.power" not in found:
+        return {name: np.full_like(value, np.nan) for name, value in found.items()}
+    return found
