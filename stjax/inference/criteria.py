@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from stjax.data.panel import Panel
+from stjax.inference.frk.model import NO_LIKELIHOOD, AdaptiveFRK
 from stjax.models.encoder import Encoder
 from stjax.models.model import Model
 from stjax.models.problem import Centring, Problem, observe
@@ -118,6 +119,8 @@ def loglik(
     the trend's coefficients out. A traced parameter outside its range gives `-inf`; a concrete one
     raises. It follows JAX's precision setting.
     """
+    if isinstance(model, AdaptiveFRK):
+        raise TypeError(NO_LIKELIHOOD.format("log-likelihood"))
     if not isinstance(model, Model):
         raise TypeError(f"loglik takes a Model, not {type(model).__name__}; see st.kalman.loglik")
     if solver != "sqrt":

@@ -11,6 +11,8 @@ from stjax.inference import checks, custom
 from stjax.inference.criteria import criterion
 from stjax.inference.estimator import Estimates, Estimator, Options
 from stjax.inference.fit import Fit
+from stjax.inference.frk.fit import adapt
+from stjax.inference.frk.model import AdaptiveFRK
 from stjax.inference.progress import progress_bar
 from stjax.inference.rebuilding import fit_and_rebuild
 from stjax.inference.report import Report
@@ -113,7 +115,7 @@ def fit(
     Args:
         model: A `Model`. Parameters that are `None` start from the data; numbers are starting
             values. It may also be an equinox module whose `state_space()` builds a `StateSpace`,
-            for `(time, series)` data.
+            for `(time, series)` data, or an `AdaptiveFRK`, which is tuned on held-out sites.
         fixed: Names, or prefixes of names, of parameters to hold at their given values.
         method: `"ml"` or `"reml"`.
         solver: `"auto"` takes the cheapest exact solver; any other name forces that one.
@@ -144,6 +146,8 @@ def fit(
         result = fit_and_rebuild(model, once) if rebuild else once(model)
     elif rebuild:
         raise ValueError(f"rebuild=True needs a st.Model, not {type(model).__name__}")
+    elif isinstance(model, AdaptiveFRK):
+        result = adapt(model, data, options, lambda *given: run(*given, progress))
     else:
         result = _fit_state_space(neutral(model), custom.as_series(data), options, progress)
     result.report.warn()
@@ -166,8 +170,12 @@ def _fit_state_space(
 
 
 @in_float64
-def condition(model: Model, data: Panel, *, method: str = "ml", solver: str = "auto") -> Fit:
+def condition(
+    model: Model | AdaptiveFRK, data: Panel, *, method: str = "ml", solver: str = "auto"
+) -> Fit:
     """The same `Fit` as from `fit`, at the parameters given. Only the trend is estimated."""
     _check_eager("condition", model, data)
+    if isinstance(model, AdaptiveFRK):
+        return adapt(model, data, Options(method=method, solver=solver))
     setup = Setup.of(model, data, Options(method=method, solver=solver), start=False)
     return setup.finish(run(setup.estimator, setup.problem, False))

@@ -1,0 +1,1 @@
+"""Fixed rank kriging by moments: for one time, and adaptively through time."""
