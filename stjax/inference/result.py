@@ -185,8 +185,9 @@ def describe(module: Any) -> str:
     for field in dataclasses.fields(module):
         value = getattr(module, field.name)
         members = value.values() if isinstance(value, Mapping) else [value]
-        if field.name in ("p", "q", "r", "period", "degree", "boundary"):
-            parts.append(str(value))
+        if field.name in ("p", "q", "r", "resolutions", "period", "degree", "boundary"):
+            shown = str(list(value) if isinstance(value, tuple) else value)
+            parts += [] if value is None else [shown]
         elif field.name == "truncate" and value is not None:
             parts.append(f"truncate={value}")
         elif not field.metadata.get("constant"):
