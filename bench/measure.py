@@ -10,11 +10,11 @@ import sys
 import time
 from pathlib import Path
 
-import jax
-
 
 def seconds(function):
     """The wall time of one call, waiting for any device, and its result."""
+    import jax  # not at the top, or a peer in a new process would pay for importing it
+
     start = time.perf_counter()
     result = jax.block_until_ready(function())
     return time.perf_counter() - start, result
@@ -79,6 +79,8 @@ def data_folder():
 
 
 def print_hardware():
+    import jax
+
     device = jax.devices()[0].device_kind
     print(f"{os.cpu_count()} {platform.machine()} cores, device {device}, jax {jax.__version__}\n")
 
