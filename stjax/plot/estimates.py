@@ -1,6 +1,6 @@
 """Estimates beside what they estimate: variograms, and the replicates of a study."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import matplotlib
@@ -8,11 +8,18 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from stjax.data.labels import listing
-from stjax.inference.summary import entries
 from stjax.plot import canvas
 from stjax.plot.canvas import BLUE, INK, ORANGE
 from stjax.space.variogram import Covariogram, Variogram
 from stjax.space.variogram_fit import VariogramFit
+from stjax.study.results import Study
+
+_BOX: dict[str, Any] = {
+    "patch_artist": True,
+    "boxprops": {"facecolor": (BLUE, 0.3), "edgecolor": BLUE},
+    "medianprops": {"color": INK},
+    "flierprops": {"marker": ".", "markersize": 3},
+}
 
 
 def variogram(
@@ -59,60 +66,49 @@ def variogram(
 
 
 def study(
-    result: Any,
+    result: Study | Mapping[Any, Study],
     parameters: str | Sequence[str] | None = None,
     *,
     columns: int = 4,
     axes: Any = None,
 ) -> np.ndarray:
-    """A box plot of the estimates of each parameter, with a line at the truth.
+    """A box plot of the estimates of each parameter, with a dashed line at the truth.
 
-    Replicates that did not converge are left out, and counted under their box.
+    Fits that failed are left out, and counted under their box.
 
     Args:
-        result: From `st.study`; or a dict of such results, whose boxes then stand side by side.
-        parameters: Names, or prefixes of names. By default all that vary over the replicates.
+        result: From `st.study`. The scenarios of a grid, or of a dict, stand side by side.
+        parameters: Rows of the study's table, or the start of their names; by default all.
     """
-    studies = result if isinstance(result, dict) else {"": result}
-    found = {key: _replicates(each, parameters) for key, each in studies.items()}
-    labels = list(dict.fromkeys(label for each in found.values() for label in each))
-    if not labels:
-        known = listing(next(iter(studies.values())).estimates)
-        raise ValueError(f"no such parameter has converged estimates; the study has {known}")
-    axes = canvas.several(axes, len(labels), columns, (1.8 + 0.6 * len(studies), 2.8))
-    ticks = []
-    for key, each in studies.items():
-        failed = int((~np.asarray(each.converged)).sum())
-        ticks.append(canvas.plain(key) + f"\n{failed} failed" * (failed > 0))
+    studies = result if isinstance(result, Mapping) else {"": result}
+    known = list(dict.fromkeys(label for each in studies.values() for label in each.entries))
+    labels = known if parameters is None else _matching(known, parameters)
+    ticks = [_tick(key, each) for key, each in studies.items()]
+    axes = canvas.several(axes, len(labels), columns, (1.7 + 0.7 * len(studies), 2.8))
     for ax, label in zip(axes, labels, strict=True):
-        for place, (key, each) in enumerate(studies.items()):
-            if label not in found[key]:
-                continue
-            ax.boxplot(found[key][label], positions=[place], widths=0.5, **_BOX)
-            truth = each.table["truth"].get(label, np.nan)
-            ax.hlines(truth, place - 0.45, place + 0.45, ORANGE, "--", zorder=3, label="truth")
-        ax.set_xticks(range(len(ticks)), ticks)
+        for place, each in enumerate(studies.values()):
+            if entry := each.entries.get(label):
+                estimates = entry.estimate[each.converged & np.isfinite(entry.estimate)]
+                ax.boxplot(estimates, positions=[place], widths=0.5, **_BOX)
+                ends = [place - 0.45, place + 0.45]
+                ax.plot(ends, [entry.truth] * 2, "--", color=ORANGE, zorder=3, label="truth")
+        ax.set_xticks(range(len(ticks)), ticks, fontsize="small")
+        ax.set_xlim(-0.5, len(ticks) - 0.5)
         canvas.label(ax, label).title.set_fontsize("medium")
     return axes
 
 
-_BOX: dict[str, Any] = {
-    "patch_artist": True,
-    "boxprops": {"facecolor": (BLUE, 0.3), "edgecolor": BLUE},
-    "medianprops": {"color": INK},
-    "flierprops": {"marker": ".", "markersize": 3},
-}
+def _matching(known: list[str], parameters: str | Sequence[str]) -> list[str]:
+    labels = []
+    for name in [parameters] if isinstance(parameters, str) else parameters:
+        found = [k for k in known if k == name or k.startswith((f"{name}.", f"{name}["))]
+        if not found:
+            raise ValueError(f"the study has no parameter {name!r}, only {listing(known)}")
+        labels += found
+    return list(dict.fromkeys(labels))
 
 
-def _replicates(result: Any, parameters: str | Sequence[str] | None) -> dict[str, np.ndarray]:
-    """The converged estimates of each distinct entry that is asked for."""
-    wanted = [parameters] if isinstance(parameters, str) else parameters
-    found = {}
-    for name, values in result.estimates.items():
-        values = np.asarray(values)[np.asarray(result.converged)]
-        asked = wanted is None or any(f"{name}.".startswith(f"{w}.") for w in wanted)
-        for label, index in entries(name, values.mean(axis=0)) if asked and len(values) else []:
-            column = values[:, *index]
-            if np.ptp(column) > 0:
-                found[label] = column
-    return found
+def _tick(key: Any, result: Study) -> str:
+    failed = int((~result.converged).sum())
+    lines = [*(key if isinstance(key, tuple) else [key]), f"{failed} failed" * (failed > 0)]
+    return "\n".join(filter(None, map(canvas.plain, lines)))

@@ -61,7 +61,7 @@ class Surface:
         return cells
 
     def limits(self, values: Any, outline: Any, style: dict[str, Any]) -> dict[str, Any]:
-        """`style` with colours that span the `(..., site)` values on show, unless it has its own."""
+        """`style` with colours that span the `(..., site)` values on show, by default."""
         values = np.asarray(values, dtype=float)
         if outline is not None and self.arrange(self.x).ndim == 2:
             border = Path(np.column_stack(self.project(outline)))

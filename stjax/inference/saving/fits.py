@@ -8,6 +8,8 @@ from typing import Any, NamedTuple, NoReturn
 from stjax.inference.custom import StateSpaceFit
 from stjax.inference.estimator import Options
 from stjax.inference.fit import Fit
+from stjax.inference.frk.fit import AdaptiveFit
+from stjax.inference.frk.model import BinnedEncoder
 from stjax.inference.history import History
 from stjax.inference.saving import archive, panels, schema
 from stjax.inference.saving.values import Reader, Writer
@@ -44,15 +46,15 @@ def _fit_record(fit: Fit) -> Record:
     }
 
 
-def _fit(record: Record, code: Record) -> Fit:
+def _fit(record: Record, code: Record, kind: type = Fit, encode: type = Encoder) -> Fit:
     data, model = panels.from_record(record["data"]), record["model"]
-    encoder = Encoder(model, panels.from_record(record["fitted"]) if record["fitted"] else data)
+    encoder = encode(model, panels.from_record(record["fitted"]) if record["fitted"] else data)
     if encoder.trend.names != record["terms"]:
         raise ValueError(f"its trend had the terms {record['terms']}, not {encoder.trend.names}")
     if any(code[name] is None for name in record["unsaved"]):
         code = {"penalty": _Unsaved(record["unsaved"])}
     options = Options(**record["settings"], **code)
-    return Fit(model, record["report"], encoder, options, History(data))
+    return kind(model, record["report"], encoder, options, History(data))
 
 
 class _Kind(NamedTuple):
@@ -64,6 +66,10 @@ class _Kind(NamedTuple):
 
 
 _KINDS = {
+    # A subclass comes before its base, since the first that matches is taken.
+    "AdaptiveFit": _Kind(
+        AdaptiveFit, _fit_record, lambda *saved: _fit(*saved, AdaptiveFit, BinnedEncoder)
+    ),
     "Fit": _Kind(Fit, _fit_record, _fit),
     "StateSpaceFit": _Kind(
         StateSpaceFit,

@@ -9,12 +9,15 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from stjax import space
+from stjax.inference.frk.model import AdaptiveFRK
+from stjax.inference.frk.model import AdaptiveFRK
 from stjax.inference.report import Report
 from stjax.models import transforms
 from stjax.models.advection import Advection
 from stjax.models.low_rank import LowRank
 from stjax.models.model import Model
 from stjax.models.separable import Separable
+from stjax.models.starg import STARG
 from stjax.models.varying import VaryingVAR
 from stjax.space.sites import Sites
 from stjax.time import simple
@@ -47,6 +50,16 @@ PARTS = {
     "Model": _part(
         Model, "components trend transform noise noise_by known_variance coefficients frame"
     ),
+    "AdaptiveFRK": _part(
+        AdaptiveFRK,
+        "basis trend trend_basis bins noise_scale transform lead holdout burn_in ridge rho_trend "
+        "rho_cov noise calibration frame",
+    ),
+    "AdaptiveFRK": _part(
+        AdaptiveFRK,
+        "basis trend trend_basis bins noise_scale transform lead holdout burn_in ridge rho_trend "
+        "rho_cov noise calibration frame",
+    ),
     "Untransformed": _part(transforms.Untransformed),
     "Log": _part(transforms.Log),
     "Sqrt": _part(transforms.Sqrt),
@@ -55,6 +68,11 @@ PARTS = {
     "LowRank": _part(LowRank, "basis time"),
     "Advection": _part(Advection, "space velocity damping variance spacing"),
     "VaryingVAR": _part(VaryingVAR, "space basis ar cov"),
+    "STARG": _part(
+        STARG,
+        "phi variance p order boundary isotropic separable_in_time stationary shape weights "
+        "spectrum",
+    ),
     "Exponential": _part(space.Exponential, "range nugget"),
     "Matern": _part(space.Matern, "range nu nugget"),
     "Matern32": _part(space.Matern32, "range nugget"),

@@ -1,0 +1,40 @@
+"""JAX's persistent cache of compiled programs, in the user's own cache folder."""
+
+import os
+import sys
+from pathlib import Path
+
+
+def folder() -> Path:
+    """`stjax` in `XDG_CACHE_HOME`, or else in the platform's usual place."""
+    named = os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME", "")
+    if os.path.isabs(named):
+        return Path(named) / "stjax"
+    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache") / "stjax"
+
+
+def private_folder() -> Path | None:
+    """`folder()`, made if need be; or `None` if it is not the user's alone to write to.
+
+    The cache holds machine code, so whoever can write there can run anything as the user.
+    """
+    try:
+        path = folder()
+        path.mkdir(0o700, parents=True, exist_ok=True)
+        status = path.stat()
+    except (OSError, RuntimeError):
+        return None
+    shared = hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022)
+    return None if shared or not os.access(path, os.W_OK) else path
+
+
+def enable() -> None:
+    """Keep every compiled program, unless the user has set JAX's cache up or switched it off."""
+    import jax
+
+    settings = jax.config.values
+    if settings["jax_compilation_cache_dir"] or not settings["jax_enable_compilation_cache"]:
+        return
+    if path := private_folder():
+        jax.config.update("jax_compilation_cache_dir", str(path))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

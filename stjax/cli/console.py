@@ -1,0 +1,99 @@
+"""What the command says: results on stdout; progress, warnings and errors on stderr."""
+
+import contextlib
+import functools
+import io
+import os
+import re
+import sys
+import threading
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import typer
+
+from stjax.cli import cache
+
+_PATIENCE = 2.0
+"""Seconds before a stage is announced in a log. Bad input fails sooner, with its one line."""
+
+_SPELLINGS = {
+    "dayfirst=True": "--dayfirst",
+    "dayfirst=False": "--monthfirst",
+    "dayfirst=": "--dayfirst or --monthfirst",
+    "lonlat=True": "--lonlat",
+    "lonlat=False": "--planar",
+    "refit=True": "--refit",
+}
+_ARGUMENT = re.compile(r"(?<![\w'\"])([a-z_]+)=(\{.*?\}|\[.*?\]|'[^']*'|[\w.+-]*\w|)")
+
+
+def say(text: str, file: Any = None) -> None:
+    """One line on stderr, with no character that a terminal would act on."""
+    line = "".join(c if c.isprintable() else "?" for c in " ".join(text.split()))
+    print(line, file=file or sys.stderr, flush=True)
+
+
+@contextlib.contextmanager
+def stage(text: str) -> Iterator[None]:
+    """Say what is being done: at once to a terminal, and elsewhere if it takes a while."""
+    timer = threading.Timer(0 if sys.stderr.isatty() else _PATIENCE, say, [f"{text} ..."])
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
+        timer.join()
+
+
+def with_flags(message: str, flags: frozenset[str]) -> str:
+    """A message of the library, with the arguments that it names spelled as these flags."""
+
+    def spelled(match: re.Match[str]) -> str:
+        name, value = match.groups()
+        if name not in flags:
+            return match[0]
+        value = {"[": value[1:-1].replace(", ", ",") or "none", "{": "FILE"}.get(value[:1], value)
+        value = re.sub(r"'([\w/:+.-]+)'", r"\1", value)
+        return _SPELLINGS.get(match[0], f"--{name.replace('_', '-')} {value}".strip())
+
+    message = _ARGUMENT.sub(spelled, message)
+    for python, command in {
+        "raise max_steps": "raise --max-steps",
+        "as_lattice()": "--lattice",
+        "estimate with st.fit": "estimate with `stjax fit`",
+    }.items():
+        message = re.sub(rf"(\w*\.)?{re.escape(python)}", command, message)
+    return message
+
+
+def guarded(command: Callable[..., None], flags: frozenset[str]) -> Callable[..., None]:
+    """`command` with compiled programs cached, and its warnings and refusals as single lines."""
+
+    @functools.wraps(command)
+    def run(**given: Any) -> None:
+        stderr = sys.stderr
+
+        def warn(message: Any, *_: Any) -> None:
+            say(f"stjax: warning: {with_flags(str(message), flags)}", stderr)
+
+        if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+            sys.stdout.reconfigure(errors="backslashreplace")
+        progress = io.StringIO() if given["quiet"] else stderr
+        try:
+            with warnings.catch_warnings(), contextlib.redirect_stderr(progress):
+                warnings.showwarning = warn  # pyright: ignore[reportAttributeAccessIssue]
+                cache.enable()
+                command(**given)
+                sys.stdout.flush()
+        except BrokenPipeError:
+            # The reader, such as `head`, has had enough; Python must not flush to it on exit.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        except (ValueError, OSError, MemoryError, ImportError) as error:
+            if os.environ.get("STJAX_DEBUG"):
+                raise
+            say(f"stjax: error: {with_flags(str(error), flags) or 'out of memory'}")
+            raise typer.Exit(1) from None
+
+    return run

@@ -1,0 +1,179 @@
+"""From files and flags to panels, places, times and covariates."""
+
+import dataclasses
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import stjax as st
+from stjax.cli.options import Format, Layout, Where
+from stjax.data import cells, find_coordinates
+from stjax.data.columns import SITE_NAMES, named, pick
+from stjax.data.files import is_xarray, load
+from stjax.data.limits import MAX_CELLS, MAX_TIMES
+from stjax.data.options import Options
+from stjax.data.stations import site_ids
+from stjax.data.table import INDEX, as_table
+from stjax.data.time_columns import find_time_columns, read_times
+from stjax.data.times import show
+from stjax.inference.targets import as_places
+
+_OF_ONE_FILE = ("delimiter", "sheet", "header")
+_MOST_GRID_CELLS = 2000
+
+
+def _options(form: Format) -> dict[str, Any]:
+    """The arguments of `st.read`."""
+    sheet, delimiter = form.sheet, form.delimiter
+    return dataclasses.asdict(form) | {
+        "time": [] if form.time == ["none"] else _split(form.time),
+        "coords": _split(form.coords),
+        "missing": form.missing or None,
+        "delimiter": "\t" if delimiter in ("tab", r"\t") else delimiter,
+        "sheet": int(sheet) if sheet and re.fullmatch(r"\d\d?", sheet) else sheet,
+    }
+
+
+def _split(names: list[str] | None) -> list[str] | None:
+    """Names that were given one to a flag, or all in one with commas between."""
+    return (
+        [part.strip() for part in names[0].split(",")]
+        if names and len(names) == 1
+        else names or None
+    )
+
+
+def _sites(path: Path, form: Format) -> pd.DataFrame:
+    options = {k: v for k, v in _options(form).items() if k not in ("time", "dayfirst", "timezone")}
+    return st.read_sites(path, **options)
+
+
+def panel(path: Path, layout: Layout, form: Format) -> st.Panel:
+    """The readings in a file."""
+    own = {name: getattr(layout, f"sites_{name}") for name in _OF_ONE_FILE}
+    sites: Any = layout.sites
+    if sites is not None:
+        try:
+            table = _sites(sites, dataclasses.replace(form, site=None, **own))
+            sites = table if any(given is not None for given in own.values()) else sites
+        except ValueError as error:
+            # Other flaws are left to `read`, which knows the ids and may drop stations.
+            message, count = re.subn(rf"\b({'|'.join(_OF_ONE_FILE)})=", r"sites_\1=", str(error))
+            if count or any(given is not None for given in own.values()):
+                raise ValueError(message) from None
+    data = st.read(
+        path,
+        sites,
+        layout.value[0] if layout.value and len(layout.value) == 1 else layout.value or None,
+        step=layout.step,
+        duplicates=layout.duplicates,  # pyright: ignore[reportArgumentType]
+        unlocated=layout.unlocated,  # pyright: ignore[reportArgumentType]
+        **_options(form),
+    )
+    return data.as_lattice() if layout.lattice else data
+
+
+def saved_fit(path: Path) -> Any:
+    """A saved fit of a field."""
+    fit = st.load(path)
+    if not hasattr(fit, "predict"):
+        raise ValueError(f"{path.name} holds a bare StateSpace; use it from Python, with st.load")
+    return fit
+
+
+def places(where: Where, form: Format, data: st.Panel) -> Any:
+    """The `at` of `predict`."""
+    if (where.at is not None) + (where.grid is not None) + bool(where.station) > 1:
+        raise ValueError("give only one of --at, --grid and --station")
+    if where.grid is not None:
+        if not 2 <= where.grid <= _MOST_GRID_CELLS:
+            raise ValueError(f"--grid is {where.grid}, but it must be from 2 to {_MOST_GRID_CELLS}")
+        return st.grid(data, where.grid)
+    if where.at is None:
+        return where.station or None
+    form = dataclasses.replace(form, lonlat=data.lonlat)
+    if not form.coords:
+        try:
+            return _sites(where.at, dataclasses.replace(form, coords=list(data.coord_names)))
+        except ValueError:
+            return _sites(where.at, form)
+    table = _sites(where.at, form)
+    found = find_coordinates(table, _split(form.coords), lonlat=data.lonlat).names
+    if len(found) != len(data.coord_names):
+        raise ValueError(f"--coords must name {len(data.coord_names)} columns, as the data have")
+    return table.assign(
+        **{new: table[old] for new, old in zip(data.coord_names, found, strict=True)}
+    )
+
+
+def site_labels(at: Any, data: st.Panel) -> pd.Index:
+    return data.sites if at is None else as_places(at, data).sites
+
+
+def time_label(text: str, data: st.Panel) -> Any:
+    """A time as it was typed, or the number that it spells if the data's times are numbers."""
+    if isinstance(data.times, pd.DatetimeIndex):
+        return text.strip()
+    try:
+        return float(text)
+    except ValueError:
+        raise ValueError(
+            f"time {text!r} is not a number, as the times of the data are: they start at "
+            f"{show(data.times[0])}"
+        ) from None
+
+
+def steps_of(texts: list[str], data: st.Panel) -> np.ndarray:
+    """The positions of times and ranges `FIRST..LAST`. An end left out is that of the data."""
+    steps = []
+    for text in texts:
+        first, dots, last = text.partition("..")
+        ends = zip((first, last if dots else first), (0, data.shape[0] - 1), strict=True)
+        low, high = (data.steps_to([time_label(t, data)])[0] if t else end for t, end in ends)
+        if low > high:
+            raise ValueError(f"the times {text!r} end before they start")
+        check_size(max(high + 1, high - low), data.shape[1])
+        steps.append(np.arange(low, high + 1))
+    return np.unique(np.concatenate(steps))
+
+
+def check_size(times: int, sites: int) -> None:
+    if times > MAX_TIMES or int(times) * sites > MAX_CELLS:
+        raise ValueError(
+            f"{times:,} times at {sites:,} sites are too many to predict at once; the limits are "
+            f"{MAX_TIMES:,} times and {MAX_CELLS:,} cells"
+        )
+
+
+def covariates(
+    path: Path, form: Format, data: st.Panel, steps: np.ndarray, sites: pd.Index
+) -> dict[str, np.ndarray]:
+    """A table's columns at these steps and sites, each `(time, 1 or site)`, or else NaN."""
+    options = Options(**_options(form))
+    name, content = load(path, "the covariates", options)
+    if is_xarray(content):
+        with content as opened:
+            content = opened.to_dataframe().reset_index()
+    table = as_table(name, content, options)
+    if not (time := find_time_columns(table)):
+        raise ValueError(f"{name} has no column of times; name it with time=")
+    others = [column for column in table.columns if column not in (*time, INDEX)]
+    site = [pick(others, form.site, name)] if form.site else named(others, SITE_NAMES)[:1]
+    ids = site_ids(table, site[0]) if site else None
+    given = data.steps_to(read_times(table, time, ids))
+    keys = pd.MultiIndex.from_arrays([given, np.full(len(table), "") if ids is None else ids])
+    if keys.has_duplicates:
+        raise ValueError(
+            f"{table.place(int(keys.duplicated().argmax()))}: a second row for one time; remove it"
+            + ", or name the column of stations with site=" * (not site)
+        )
+    wanted = pd.MultiIndex.from_product([steps, sites.astype(str) if site else [""]])
+    rows = keys.get_indexer(wanted).reshape(len(steps), -1)
+    return {
+        column: np.where(rows >= 0, cells.covariate(table, column)[rows], np.nan)
+        for column in others
+        if column not in site
+    }

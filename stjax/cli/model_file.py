@@ -1,0 +1,132 @@
+"""Models from TOML. A `kind` is looked up in a fixed list of classes, so no code is ever run."""
+
+import difflib
+import inspect
+import tomllib
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import stjax as st
+from stjax.inference.saving.schema import PARTS, SETTINGS
+
+KINDS = {name: part.kind for name, part in PARTS.items() if name in st.__all__ and name != "Sites"}
+_HOLD_PARTS = ("space", "time", "basis", "kernel", "kernels")
+_ESTIMATE = "estimate"
+_MOST_BYTES = 10_000_000
+_MOST_NEIGHBOURS = 1500
+"""Beyond this many sites, a matrix over them makes a fit take hours."""
+
+
+class Description(NamedTuple):
+    """A model, and the options of `st.fit` that its file gives."""
+
+    model: Any
+    options: dict[str, Any]
+
+
+def default(data: st.Panel, **changes: Any) -> st.Model:
+    """The model for data that come with none, with these arguments of `st.Model`."""
+    times, sites, _ = data.shape
+    memory = st.AR(1) if times >= 5 else st.Independent()
+    if sites > _MOST_NEIGHBOURS and len(data.coord_names) < 3:
+        return st.Model(st.LowRank(st.Bisquare(3), memory), **changes)
+    field = st.Separable(st.Exponential() if sites >= 3 else st.White(), memory)
+    if times < 5 or sites < 5:
+        return st.Model(field, **changes)
+    return st.Model({"field": field, "station": st.Separable(st.White(), st.Static())}, **changes)
+
+
+def read(path: Path, **changes: Any) -> Description:
+    """The model in a file, with `changes` in place of its own top-level keys."""
+    try:
+        with path.expanduser().open("rb") as file:
+            content = file.read(_MOST_BYTES + 1)
+    except OSError as error:
+        raise ValueError(f"cannot open {str(path)!r}: {error.strerror}") from None
+    if len(content) > _MOST_BYTES:
+        raise ValueError(f"{path.name} is too large for a model file: over {_MOST_BYTES:,} bytes")
+    try:
+        document = tomllib.loads(content.decode("utf-8-sig")) | changes
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"{path.name} is not a model file in UTF-8 TOML: {error}") from None
+    try:
+        options = _fit_options(document.pop("fit", {}))
+        return Description(_model(document), options)
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"{path.name}: {error}") from None
+
+
+def _fit_options(table: Any) -> dict[str, Any]:
+    if not isinstance(table, dict):
+        raise ValueError("fit must be a table, [fit]")
+    _check_keys(table, SETTINGS, "[fit]")
+    for key, value in table.items():
+        members = value if key == "fixed" and isinstance(value, list) else [value]
+        kind, words = (int, "a whole number") if key == "max_steps" else (str, "text in quotes")
+        if any(type(member) is not kind for member in members):
+            raise ValueError(f"fit.{key} is {value!r}, but it must be {words}")
+    return table
+
+
+def _model(document: dict[str, Any]) -> Any:
+    if document.setdefault("kind", "Model") != "Model":
+        model = _part(document, "")
+        if isinstance(model, st.Component | st.Kernel | st.Process | st.Basis | st.BoxCox):
+            raise ValueError(f"{document['kind']} is only a part of a model; see [component]")
+        return model
+    lone, several = document.pop("component", None), document.pop("components", None)
+    if (lone is None) == (several is None) or not isinstance(lone or several, dict):
+        raise ValueError("give one table [component], or a table [components.NAME] for each")
+    tables = {"": lone} if several is None else several
+    components = {
+        name: _part(
+            {"kind": "Separable"} | table if isinstance(table, dict) else table,
+            f"components.{name}" if name else "component",
+        )
+        for name, table in tables.items()
+    }
+    return _part(document, "", components=components)
+
+
+def _part(node: Any, place: str, **built: Any) -> Any:
+    """An instance from a class's name, or from a table of its `kind` and its arguments."""
+    table = dict(node) if isinstance(node, dict) else {"kind": node}
+    name, where = table.pop("kind", None), f"{place}: " * bool(place)
+    if not isinstance(name, str) or name not in KINDS:
+        what = "no kind is given" if name is None else f"there is no kind {name!r}"
+        bracket = isinstance(name, str) and "(" in name
+        hint = 'give arguments in a table, as in {kind = "AR", p = 2}'
+        raise ValueError(f"{where}{what}; {hint if bracket else _suggest(str(name), KINDS)}")
+    known = inspect.signature(KINDS[name]).parameters
+    _check_keys(table, known, where + name)
+    for key in (k for k, p in known.items() if p.default is p.empty and k not in table | built):
+        raise ValueError(f"{where}{name} needs {key}")
+    arguments = {k: _argument(k, v, f"{place}.{k}".lstrip(".")) for k, v in table.items()}
+    try:
+        return KINDS[name](**arguments, **built)
+    except (ValueError, TypeError, AttributeError, LookupError, OverflowError) as error:
+        given = ", ".join(f"{k} = {v!r:.40}" for k, v in table.items() if k not in _HOLD_PARTS)
+        raise ValueError(f"{where}{name}{f' with {given}' * bool(given)}: {error}") from None
+
+
+def _argument(key: str, value: Any, place: str) -> Any:
+    if key == "kernels" and isinstance(value, list):
+        return [_part(member, f"{place}.{index}") for index, member in enumerate(value)]
+    if key == "kernels" and isinstance(value, dict):
+        return {name: _part(member, f"{place}.{name}") for name, member in value.items()}
+    if key in _HOLD_PARTS or isinstance(value, dict):
+        return _part(value, place)
+    return None if value == _ESTIMATE else value
+
+
+def _check_keys(table: dict[str, Any], known: Any, owner: str) -> None:
+    for key in (key for key in table if key not in known):
+        raise ValueError(f"{owner} takes no {key!r}; {_suggest(key, known)}")
+
+
+def _suggest(word: str, known: Any) -> str:
+    lowered = {name.lower(): name for name in known}
+    close = difflib.get_close_matches(word.lower(), lowered, 1, 0.7)
+    if close:
+        return f"did you mean {lowered[close[0]]!r}?"
+    return f"there are {', '.join(known)}" if known else "it has no arguments"

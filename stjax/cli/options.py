@@ -1,0 +1,139 @@
+"""Groups of flags that several commands share."""
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+
+def flag(text: str, metavar: str | None = None, *names: str) -> Any:
+    """An option whose help says what its default is, where that is worth saying."""
+    return Option(*names, help=text, metavar=metavar, show_default=False)
+
+
+Text = str | None
+Texts = list[str] | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Format:
+    """How to read any table. The names are those of `st.read`."""
+
+    time: Annotated[Texts, flag("The time column; repeat for parts, or 'none'.", "COLUMN")] = None
+    site: Annotated[Text, flag("The column of station ids.", "COLUMN")] = None
+    coords: Annotated[Texts, flag("The coordinate columns, such as lon,lat.", "X,Y")] = None
+    lonlat: Annotated[
+        bool | None, flag("Whether the coordinates are degrees.", None, "--lonlat/--planar")
+    ] = None
+    dayfirst: Annotated[
+        bool | None, flag("How to read 01/02/2005.", None, "--dayfirst/--monthfirst")
+    ] = None
+    timezone: Annotated[Text, flag("That of times that state none.", "ZONE")] = None
+    missing: Annotated[
+        Texts, flag("A marker of gaps, such as -9999; repeat for more, or 'none'.", "TEXT")
+    ] = None
+    decimal: Annotated[Text, flag("The decimal mark.", ".|,")] = None
+    delimiter: Annotated[Text, flag("The character between cells, or 'tab'.", "CHAR")] = None
+    encoding: Annotated[Text, flag("That of text files, such as cp1251.", "NAME")] = None
+    sheet: Annotated[Text, flag("The Excel sheet, by name or counted from 0.", "NAME")] = None
+    header: Annotated[int | None, flag("The line with the column names, from 1.", "LINE")] = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """What readings need besides: their stations, and what to do with flaws."""
+
+    sites: Annotated[Path | None, flag("The stations, with their coordinates.", "FILE")] = None
+    value: Annotated[
+        Texts, flag("The column of readings in a long table; repeat for more.", "COLUMN")
+    ] = None
+    step: Annotated[Text, flag("The time step, such as 1h, 1D, MS or a number.", "STEP")] = None
+    duplicates: Annotated[
+        str, flag("What to do with repeated readings.", "error|mean|first|last")
+    ] = "error"
+    unlocated: Annotated[
+        str, flag("What to do with stations that have no coordinates.", "error|drop")
+    ] = "error"
+    lattice: Annotated[
+        bool, flag("Arrange the sites as the cells of a lattice.", None, "--lattice")
+    ] = False
+    sites_delimiter: Annotated[Text, flag("--delimiter for the stations.", "CHAR")] = None
+    sites_sheet: Annotated[Text, flag("--sheet for the stations.", "NAME")] = None
+    sites_header: Annotated[int | None, flag("--header for the stations.", "LINE")] = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Fitting:
+    """The options of `st.fit`. One that is given overrides the model file's."""
+
+    fixed: Annotated[
+        Texts, flag("Hold a parameter at the model's value; repeat for more.", "NAME")
+    ] = None
+    method: Annotated[Text, flag("ml (the default), reml, or the model's own.", "NAME")] = None
+    solver: Annotated[Text, flag("Force one, in place of the cheapest.", "NAME")] = None
+    max_steps: Annotated[int | None, flag("The most evaluations of the likelihood.", "N")] = None
+
+    def given(self) -> dict[str, Any]:
+        return {k: v for k, v in dataclasses.asdict(self).items() if v not in (None, [])}
+
+
+@dataclasses.dataclass(frozen=True)
+class Where:
+    """The places of a prediction, and what is predicted there."""
+
+    at: Annotated[Path | None, flag("A table of places, with their covariates.", "FILE")] = None
+    grid: Annotated[int | None, flag("A grid over the sites, N cells across.", "N")] = None
+    station: Annotated[Texts, flag("A fitted station; repeat for more.", "ID")] = None
+    covariates: Annotated[
+        Path | None, flag("A table of covariates by time, or by time and station.", "FILE")
+    ] = None
+    noise: Annotated[
+        bool, flag("Predict readings, with their noise, and not the signal.", None, "--noise")
+    ] = False
+    level: Annotated[float, flag("The coverage of the intervals; 0.95 by default.", "P")] = 0.95
+    variable: Annotated[Text, flag("The one to draw; the first by default.", "NAME")] = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Output:
+    """Where results go."""
+
+    out: Annotated[
+        list[Path] | None,
+        flag(
+            "A file to write, of the kind that its ending says; repeat for more.",
+            "FILE",
+            "--out",
+            "-o",
+        ),
+    ] = None
+    json: Annotated[bool, flag("Print the result as JSON.", None, "--json")] = False
+    quiet: Annotated[bool, flag("Show no progress.", None, "--quiet", "-q")] = False
+
+
+def flattened(command: Callable[..., None]) -> Callable[..., None]:
+    """`command` with a flag for each field of those of its arguments that are groups."""
+    groups: dict[str, Any] = {}
+    flat: list[inspect.Parameter] = []
+    for name, given in inspect.signature(command).parameters.items():
+        members = [given]
+        if dataclasses.is_dataclass(given.annotation):
+            groups[name] = given.annotation
+            members = inspect.signature(groups[name]).parameters.values()
+        flat += [member.replace(kind=member.KEYWORD_ONLY) for member in members]
+
+    @functools.wraps(command)
+    def run(**flags: Any) -> None:
+        built = {
+            name: kind(**{field.name: flags.pop(field.name) for field in dataclasses.fields(kind)})
+            for name, kind in groups.items()
+        }
+        command(**flags, **built)
+
+    run.__dict__["__signature__"] = inspect.Signature(flat)
+    run.__annotations__ = {member.name: member.annotation for member in flat}
+    return run

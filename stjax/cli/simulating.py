@@ -1,0 +1,105 @@
+"""`stjax simulate` and `study`."""
+
+from pathlib import Path
+from typing import Any
+
+import stjax as st
+from stjax.cli import console, fitting, inputs, model_file, outputs
+from stjax.cli.model_file import Description
+from stjax.cli.options import Fitting, Format, Layout, Output
+
+_MOST_BOXES = 24
+
+
+def _truth(
+    path: Path, like: Path | None, layout: Layout, form: Format
+) -> tuple[Description, st.Panel]:
+    """The model that makes the data, with the way to fit it; and the panel that they imitate."""
+    data = None
+    if path.suffix.lower() == ".toml":
+        truth = model_file.read(path)
+    else:
+        fit = inputs.saved_fit(path)
+        held = sorted(fit.options.fixed) if fit.report.estimated else []
+        truth, data = Description(fit.model, {"method": fit.method, "fixed": held}), fit.data
+    if not isinstance(truth.model, st.Model):
+        raise ValueError(f"{type(truth.model).__name__} is a recursion, and cannot make data")
+    if like is not None:
+        data = inputs.panel(like, layout, form)
+    elif data is None:
+        raise ValueError(f"{path.name} has no sites or times; give data to imitate with --like")
+    elif (layout, form) != (Layout(), Format()):
+        raise ValueError("the flags for reading data apply to the file given with --like")
+    return truth, data
+
+
+def _check_seed(seed: int) -> None:
+    if not 0 <= seed < 2**63:
+        raise ValueError(f"--seed is {seed}, but it must be from 0 to 2^63 - 1")
+
+
+def simulate(
+    path: Path, like: Path | None, seed: int, layout: Layout, form: Format, output: Output
+) -> None:
+    kinds = (*outputs.TABLES, ".png", ".gif")
+    destination = outputs.Destination(output, kinds, [path, like, layout.sites])
+    _check_seed(seed)
+    truth, data = _truth(path, like, layout, form)
+    with console.stage("simulating"):
+        drawn = st.simulate(seed, truth.model, data)
+
+    def draw(figure: Any) -> None:
+        left, right = figure.subplots(1, 2)
+        st.plot.map(drawn, ax=left)
+        st.plot.series(drawn, ax=right)
+
+    writers = {
+        ".nc": outputs.netcdf_of(drawn.to_xarray),
+        ".png": outputs.picture_of(draw, (11, 4)),
+        ".gif": outputs.picture_of(lambda fig: st.plot.animate(drawn, ax=fig.subplots()), (7, 5)),
+    }
+    sizes = dict(zip(("time", "site", "variable"), drawn.shape, strict=True))
+    destination.deliver_rows(drawn.to_frame, writers, {"sizes": sizes, "seed": seed})
+
+
+def study(
+    path: Path,
+    like: Path | None,
+    seed: int,
+    described: Path | None,
+    options: dict[str, Any],
+    flags: Fitting,
+    layout: Layout,
+    form: Format,
+    output: Output,
+) -> None:
+    kinds = (*outputs.TABLES, ".png")
+    destination = outputs.Destination(output, kinds, [path, like, layout.sites, described])
+    _check_seed(seed)
+    truth, data = _truth(path, like, layout, form)
+    model, settings = truth if described is None else model_file.read(described)
+    options = options | settings | flags.given() | {"progress": fitting.progress()}
+    with console.stage(f"simulating and fitting {options['n']} data sets"):
+        result = st.study(seed, truth.model, data, model=model, **options)
+    table = result.table
+
+    def replicates() -> Any:
+        long = result.to_frame().set_index(["replicate", "parameter"])
+        each = long[["estimate", "stderr"]].to_xarray().rename(stderr="estimate_stderr")
+        whole = table.to_xarray().merge(each, join="left")
+        return whole.assign(status=("replicate", result.status))
+
+    def draw(figure: Any) -> None:
+        axes = [figure.add_subplot(rows, 4, index + 1) for index in range(len(shown))]
+        st.plot.study(result, shown, axes=axes)
+
+    shown = list(table.index[:_MOST_BOXES])
+    rows = -(-len(shown) // 4)
+    writers = {
+        ".csv": outputs.csv_of(table.reset_index),
+        ".nc": outputs.netcdf_of(replicates),
+        ".png": outputs.picture_of(draw, (10, 2.8 * rows)),
+    }
+    facts = {"n": result.n, "seed": seed, "method": result.method, "solver": result.solver}
+    facts |= {"failures": result.failures.to_dict(), "table": table.to_dict("index")}
+    destination.deliver(writers, facts, repr(result))
