@@ -23,6 +23,7 @@ from stjax.models.component import Component
 from stjax.models.low_rank import LowRank
 from stjax.models.model import Model
 from stjax.models.separable import Separable
+from stjax.models.starg import STARG
 from stjax.models.transforms import BoxCox
 from stjax.models.varying import VaryingVAR
 from stjax.numerics.arrays import PrecisionWarning
@@ -67,6 +68,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "AR",
+    "STARG",
     "VARFIMA",
     "VARMA",
     "VARX",

@@ -12,6 +12,7 @@ from stjax.kalman import prior
 from stjax.kalman.operators import to_array
 from stjax.kalman.simulation import simulate_columns
 from stjax.kalman.statespace import StateSpace, add_models
+from stjax.numerics.trigonometric import Waves
 from stjax.space.bases import Basis
 from stjax.space.kernels import Kernel
 from stjax.space.sites import Sites
@@ -62,6 +63,17 @@ class Component(eqx.Module):
     def low_rank(self) -> tuple[Basis, Process] | None:
         """The basis and the process of its `(variable, function)` coefficients, if any."""
         return None
+
+    def waves(self) -> Waves | None:
+        """The transform of its lattice under which it is independent series, if there is one."""
+        return None
+
+    def wave_space(self) -> tuple[Array, Array, Array]:
+        """With `waves`: each one's transition, state covariance and initial covariance.
+
+        They are `(state, state, wave)`, and the series is the first state.
+        """
+        raise NotImplementedError(f"{type(self).__name__} has no waves")
 
     @property
     def markov(self) -> bool:
@@ -114,6 +126,10 @@ class Component(eqx.Module):
         They are `(time, site, variable)` with gaps. Also returns what is left for the others.
         """
         return self, residuals
+
+    def start_noise(self, residuals: np.ndarray) -> np.ndarray | None:
+        """Each variable's noise variance, if it can tell that when it is the only component."""
+        return None
 
     def mean(
         self, sites: Sites, inputs: Inputs, memory: Any = None

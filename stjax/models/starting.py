@@ -43,12 +43,18 @@ def start(model: Model, encoder: Encoder, problem: Problem) -> Model:
         done[rank] += 1
         if rank != 0 or done[rank] == peers[rank]:
             residuals = rest
-    return neutral(fill(model.with_parts(parts), noise=_noise(model, residuals)))
+    model = model.with_parts(parts)
+    if model.noise is None:
+        model = fill(model, noise=_noise(model, residuals))
+    return neutral(model)
 
 
 def _noise(model: Model, residuals: np.ndarray) -> Any:
     variance = np.diag(moments.covariance(residuals))
-    if any(part.start_rank == 2 for part in model.parts):
+    own = model.parts[0].start_noise(residuals) if len(model.parts) == 1 else None
+    if own is not None:
+        variance = own
+    elif any(part.start_rank == 2 for part in model.parts):
         variance = 0.15 * np.minimum(
             variance, np.diag(moments.covariance(moments.changes(residuals)))
         )

@@ -12,8 +12,9 @@ from stjax.solvers.eigen import Eigen, Toeplitz
 from stjax.solvers.joint import Joint
 from stjax.solvers.low_rank import LowRankSolver
 from stjax.solvers.solver import Plan, Solver, Task
+from stjax.solvers.spectral import Spectral
 
-AUTOMATIC: tuple[type[Solver], ...] = (Dense, Eigen, Toeplitz, LowRankSolver, Joint)
+AUTOMATIC: tuple[type[Solver], ...] = (Dense, Eigen, Toeplitz, LowRankSolver, Joint, Spectral)
 SOLVERS = {kind.name: kind for kind in (*AUTOMATIC, Parallel, SquareRoot)}
 
 _MOST_FLOPS = 1e15
