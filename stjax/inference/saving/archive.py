@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from stjax.inference.saving import schema
+from stjax.solvers.choice import TooLargeError, memory_limit
 
 _INDEX = "fit.json"
 _FORMAT = "stjax fit"
@@ -68,10 +69,18 @@ def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], Arrays]:
     except OSError as error:
         raise type(error)(f"cannot open {str(path)!r}: {error.strerror}") from None
     foreign = ValueError(f"{name} is not a saved fit; make one with fit.save or `stjax fit`")
-    if _INDEX.encode() not in content and not b"PK\x03\x04".startswith(content[:40]):
+    # The index is the first member, so only a stub of a zip can have lost its name.
+    stub = len(content) < 40 and b"PK\x03\x04".startswith(content[:4])
+    if not stub and _INDEX.encode() not in content:
         raise foreign
     with _undamaged(name):
         archive = zipfile.ZipFile(io.BytesIO(content))
+    if (size := sum(member.file_size for member in archive.infolist())) > memory_limit():
+        raise TooLargeError(
+            f"{name} unpacks to {size / 1e9:,.1f} GB, but only {memory_limit() / 1e9:,.1f} GB of "
+            "memory can be used"
+        )
+    with _undamaged(name):
         document = json.loads(archive.read(_INDEX))
     if not isinstance(document, dict) or document.get("format") != _FORMAT:
         raise foreign

@@ -49,8 +49,10 @@ def _fit_record(fit: Fit) -> Record:
 def _fit(record: Record, code: Record, kind: type = Fit, encode: type = Encoder) -> Fit:
     data, model = panels.from_record(record["data"]), record["model"]
     encoder = encode(model, panels.from_record(record["fitted"]) if record["fitted"] else data)
-    if encoder.trend.names != record["terms"]:
-        raise ValueError(f"its trend had the terms {record['terms']}, not {encoder.trend.names}")
+    then, now = record["terms"], encoder.trend.names
+    # Another release of formulaic may spell a term differently, but must not move it.
+    if len(then) != len(now) or any(a != b and a in now for a, b in zip(then, now, strict=True)):
+        raise ValueError(f"its trend had the terms {then}, but now gives {now}")
     if any(code[name] is None for name in record["unsaved"]):
         code = {"penalty": _Unsaved(record["unsaved"])}
     options = Options(**record["settings"], **code)
@@ -66,7 +68,6 @@ class _Kind(NamedTuple):
 
 
 _KINDS = {
-    # A subclass comes before its base, since the first that matches is taken.
     "AdaptiveFit": _Kind(
         AdaptiveFit, _fit_record, lambda *saved: _fit(*saved, AdaptiveFit, BinnedEncoder)
     ),
@@ -81,7 +82,7 @@ _KINDS = {
 
 def save(fit: Any, path: str | os.PathLike[str]) -> None:
     """See `Fit.save`."""
-    name = next((name for name, entry in _KINDS.items() if isinstance(fit, entry.kind)), None)
+    name = next((name for name, entry in _KINDS.items() if type(fit) is entry.kind), None)
     if name is None:
         raise TypeError(f"a {type(fit).__name__} cannot be saved")
     record, writer = {"model": fit.model, "report": fit.report} | _KINDS[name].record(fit), Writer()
@@ -121,5 +122,5 @@ def load(
         return _KINDS[document["kind"]].rebuild(record, code)
     except ValueError as error:
         raise ValueError(f"cannot load {Path(path).name}: {error}") from None
-    except (LookupError, TypeError, AttributeError, RecursionError) as error:
+    except (LookupError, TypeError, AttributeError, ArithmeticError, RecursionError) as error:
         raise ValueError(f"cannot load {Path(path).name}: it is damaged ({error!r})") from error

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 from stjax import space
 from stjax.inference.frk.model import AdaptiveFRK
-from stjax.inference.frk.model import AdaptiveFRK
 from stjax.inference.report import Report
 from stjax.models import transforms
 from stjax.models.advection import Advection
@@ -49,11 +48,6 @@ _LAGS = f"p ar {_SHOCKS}"
 PARTS = {
     "Model": _part(
         Model, "components trend transform noise noise_by known_variance coefficients frame"
-    ),
-    "AdaptiveFRK": _part(
-        AdaptiveFRK,
-        "basis trend trend_basis bins noise_scale transform lead holdout burn_in ridge rho_trend "
-        "rho_cov noise calibration frame",
     ),
     "AdaptiveFRK": _part(
         AdaptiveFRK,

@@ -14,6 +14,7 @@ from stjax.inference.saving.archive import Arrays
 
 _SEQUENCES = {"tuple": tuple, "set": frozenset}
 _MAPPINGS = {"dict": dict, "ordered": OrderedDict}
+_NAMELESS = ("<lambda>", "partial", "Partial")
 
 
 def _name(thing: Any) -> str:
@@ -58,7 +59,8 @@ class Writer:
             return {"text": self(array.tolist())}
         name = f"arrays/{len(self.arrays)}.npy"
         self.arrays[name] = array
-        return {"scalar" if isinstance(value, np.generic) else "array": name}
+        plain = "scalar" if isinstance(value, np.generic) else "array"
+        return {"jax" if isinstance(value, jax.Array) else plain: name}
 
     def _object(self, value: Any) -> dict[str, Any]:
         kind, names = type(value), _field_names(type(value))
@@ -106,13 +108,19 @@ class Reader:
         return {
             "float": lambda: float(content),
             "array": lambda: self.arrays[content],
+            "jax": lambda: jax.device_put(self.arrays[content]),
             "scalar": lambda: self.arrays[content][()],
             "text": lambda: np.array(self(content), dtype=object),
         }[tag]()
 
     def _handed_in(self, name: str, like: Any, what: str) -> Any:
-        if _name(like) == name:
+        if like is not None and _name(like) == name:
             return like
+        if name in _NAMELESS:
+            raise ValueError(
+                f"its model holds a function with no name of its own ({name}), and code is never "
+                "saved; in Python, hand in a model that has it, as st.load(path, like=model)"
+            )
         if name not in self.given:
             raise ValueError(
                 f"its model uses your own {what} {name!r}, and code is never saved; in Python, "
@@ -123,7 +131,7 @@ class Reader:
     def _object(self, node: dict[str, Any], like: Any) -> Any:
         if "own" in node:
             name = node["own"]
-            kind = self._handed_in(name, type(like), "class")
+            kind = self._handed_in(name, None if like is None else type(like), "class")
             attributes = {field: field for field in _field_names(kind) or ()}
         elif (name := node["class"]) in schema.PARTS:
             kind, attributes = schema.PARTS[name]
