@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from stjax import kalman
 from stjax.data import Panel, ReadWarning, datasets, read, read_sites
+from stjax.inference import lattice
 from stjax.inference.comparison import compare, lr_test
 from stjax.inference.criteria import loglik
 from stjax.inference.fit import Fit
@@ -137,6 +138,7 @@ __all__ = [
     "grid",
     "kalman",
     "krige",
+    "lattice",
     "load",
     "loglik",
     "lr_test",

@@ -54,6 +54,10 @@ class Criterion(eqx.Module):
     @abc.abstractmethod
     def solver_name(self) -> str: ...
 
+    def estimating(self, names: tuple[str, ...]) -> Self:
+        """This criterion, for a fit in which the parameters of these names are free."""
+        return self
+
     def prepare(self, model: Any, problem: Any) -> Self:
         """This criterion, holding whatever it can compute once for all parameter values."""
         return self
@@ -106,7 +110,9 @@ def _prepared(solver: Solver, model: Model, problem: Problem) -> Solver:
 def criterion(model: Model, problem: Problem, method: str, solver: str) -> Criterion:
     """The criterion that `method` names, for a model that is bound to the data."""
     if method not in ("ml", "reml"):
-        raise ValueError(f"method is {method!r}, but it must be 'ml' or 'reml'")
+        from stjax.inference.lattice.methods import lattice_criterion  # it builds on this module
+
+        return lattice_criterion(model, problem, method, solver)
     return Likelihood(choose(model, problem, "likelihood", solver).solver, method == "reml")
 
 

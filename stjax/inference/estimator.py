@@ -80,7 +80,8 @@ class Estimator(eqx.Module):
                 raise ValueError(
                     f"priors names {name!r}, but the parameters are {', '.join(names)}"
                 )
-        return cls(model, *Free.of(model, options.fixed), chosen, to_terms, options)
+        free, start = Free.of(model, options.fixed)
+        return cls(model, free, start, chosen.estimating(free.names), to_terms, options)
 
     def model_at(self, x: Array) -> Any:
         return with_parameters(self.model, self.free.values(x))

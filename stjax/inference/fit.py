@@ -67,10 +67,18 @@ class Fit(Result):
         """The names of the rows of `params["trend"]`."""
         return self.encoder.trend.names
 
+    @property
+    def _smoother(self) -> str:
+        """The block filter is the one approximate method that predicts as well as estimates."""
+        return self.method if self.method.startswith("block") else self.options.solver
+
     def diffuse_states(self) -> int:
         return sum(part.outline(self.encoder.anchor)[1] for part in self.model.parts if part.markov)
 
     def labels(self, name: str) -> Sequence[Sequence[str]] | None:
+        owner, _, own = name.rpartition(".")
+        if owner in self.model.components and (found := self.model.components[owner].labels(own)):
+            return found
         variables, sites = (
             list(self.encoder.origin.variables),
             self.encoder.origin.sites.astype(str),
@@ -166,7 +174,7 @@ class Fit(Result):
         targets = self.targets(at, times, covariates)
         signal_key, noise_key = jax.random.split(as_key(key))
         draws = posterior_errors(
-            signal_key, self.model, self.problem, _request(targets), n, self.options.solver
+            signal_key, self.model, self.problem, _request(targets), n, self._smoother
         )
         mean, variance = self.moments(targets, None)
         outputs.warn_of_holes(mean, variance, targets.times, targets.places.sites)
@@ -272,9 +280,7 @@ class Fit(Result):
         )
         if given:
             return posterior.moments_at(given, self.model, self.encoder.anchor, request)
-        return posterior.predict_arrays(
-            self.model, self.problem, request, lead, self.options.solver
-        )
+        return posterior.predict_arrays(self.model, self.problem, request, lead, self._smoother)
 
     def noise_at(self, targets: Targets, model: Model | None = None) -> np.ndarray:
         """The variance of a reading's noise. A new site has the mean of the sites' variances."""

@@ -117,7 +117,8 @@ def fit(
             values. It may also be an equinox module whose `state_space()` builds a `StateSpace`,
             for `(time, series)` data, or an `AdaptiveFRK`, which is tuned on held-out sites.
         fixed: Names, or prefixes of names, of parameters to hold at their given values.
-        method: `"ml"` or `"reml"`.
+        method: `"ml"` or `"reml"`; for a `STARG` also `"toroidal"`, `"amle"`, `"moments"`,
+            `"yule-walker"`, and `"block"` or `"block(rows=4, guard=2, terms=15)"`.
         solver: `"auto"` takes the cheapest exact solver; any other name forces that one.
         optimizer: Any optax optimiser, in place of L-BFGS. It sees the loss for each observation.
         max_steps: The most evaluations that the search may use.

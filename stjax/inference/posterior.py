@@ -13,6 +13,7 @@ from stjax.models.model import Model
 from stjax.models.problem import Centring, Observations, Problem, by_variable, driven_mean, observe
 from stjax.numerics.gls import Regression, regress
 from stjax.numerics.parameters import is_off, replace
+from stjax.solvers.blocks import block_solver
 from stjax.solvers.choice import SOLVERS, choose
 from stjax.solvers.solver import Field, Solver, Task, window
 from stjax.space.sites import Sites
@@ -58,6 +59,8 @@ class Request(NamedTuple):
 
 def solver_for(model: Model, problem: Problem, task: Task, preferred: str) -> Solver:
     """The solver that the user named if it can do the task, or else the cheapest."""
+    if (blocks := block_solver(preferred)) is not None:
+        return blocks
     usable = preferred in SOLVERS and not isinstance(
         SOLVERS[preferred].plan(model, problem, task), str
     )

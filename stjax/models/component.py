@@ -99,6 +99,10 @@ class Component(eqx.Module):
         """Components of lower rank take their share of the data first, for starting values."""
         return 2
 
+    def labels(self, name: str) -> list[list[str]] | None:
+        """For a summary: names along each axis of one of its parameters, where there are any."""
+        return None
+
     def why_no_new_sites(self) -> str | None:
         """Why it cannot be predicted away from the fitted sites, or `None` if it can."""
         if self.marginal or self.reads_out:

@@ -25,10 +25,16 @@ from stjax.space.sites import Sites
 from stjax.time.process import Inputs
 
 
+_MOST_CELLS = 4096
+
+
 def _region(model: "STARG") -> Constraint:
     if model.shape is None:
         return Real()
     weights = model.neighbours
+    if model.weights is None and model.sites > _MOST_CELLS and weights.waves() is None:
+        # The endless lattice stands in where a matrix over the cells is out of reach.
+        weights = replace(weights, shape=(128, 128), boundary="torus")
     # Up to two lags, a mode is stable under conditions that are linear in its eigenvalues.
     eigenvalues = weights.extremes() if model.p <= 2 else weights.eigenvalues()
     if eigenvalues is None:
@@ -122,6 +128,9 @@ class STARG(Component):
         """For each entry of `phi`: the lag, the order, and any direction or `(rows, columns)`."""
         matrices = ["0", *self._directions(max(self.order))]
         return [f"{lag}{matrices[matrix]}" for lag, matrix in self.terms.places().T]
+
+    def labels(self, name: str) -> list[list[str]] | None:
+        return [self.names] if name == "phi" else None
 
     @property
     def sites(self) -> int:

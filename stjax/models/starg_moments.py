@@ -52,6 +52,11 @@ def _traces(weights: Weights) -> tuple[Any, Any, Any]:
 _cached_traces = functools.lru_cache(8)(_traces)
 
 
+def fourth_powers(weights: Weights) -> Any:
+    """For each matrix, the mean over its rows of the sum of their entries' fourth powers."""
+    return namespace(weights).array([(w**4).sum() / w.shape[0] for w in weights.matrices()])
+
+
 class Equations(NamedTuple):
     """Sample moments, per cell and in units of `scale`, with the traces that go with them.
 

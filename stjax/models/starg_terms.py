@@ -1,8 +1,10 @@
 """Where each STARG coefficient acts, and the autoregressions that the coefficients make."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 
 from stjax.numerics.arrays import namespace
@@ -52,6 +54,11 @@ def innovations(polynomial: Any, weights: Weights, field: Any) -> Any:
         for lag in range(p + 1)
         for matrix, values in enumerate(lagged)
     )
+
+
+def transposed(linear: Callable[[Any], Any], like: Any) -> Callable[[Any], Any]:
+    """The transpose of a linear function of arrays such as `like`; it is a stencil if that is."""
+    return lambda x: jax.linear_transpose(linear, like)(x)[0]
 
 
 def by_mode(polynomial: Any, eigenvalues: Any) -> tuple[Any, Any]:
