@@ -124,7 +124,9 @@ def _to_matrices(ar: np.ndarray) -> np.ndarray:
         cross = autocov[lag] - sum(a @ autocov[lag - 1 - k] for k, a in enumerate(forward))
         white, back_white = (np.linalg.inv(np.linalg.cholesky(c)) for c in (cov, back_cov))
         partial = white @ cross @ back_white.T
-        free.append(np.linalg.cholesky(np.linalg.inv(np.eye(size) - partial @ partial.T)) @ partial)
+        free.append(
+            np.linalg.solve(np.linalg.cholesky(np.eye(size) - partial @ partial.T), partial)
+        )
         last, first = cross @ np.linalg.inv(back_cov), cross.T @ np.linalg.inv(cov)
         forward, backward = _extend(forward, backward, last, first)
         cov, back_cov = cov - last @ cross.T, back_cov - first @ cross
