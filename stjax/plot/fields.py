@@ -115,7 +115,8 @@ def principal_fields(
         at: Where to draw them, as in `predict`. By default a grid over the sites, or the sites
             themselves if the basis reaches no others.
     """
-    bases = {name: getattr(part, "basis", None) for name, part in fit.model.components.items()}
+    parts = getattr(fit.model, "components", {"": fit.model})
+    bases = {name: getattr(part, "basis", None) for name, part in parts.items()}
     bases = {name: basis for name, basis in bases.items() if basis is not None}
     if not bases or component not in (None, *bases):
         raise ValueError(

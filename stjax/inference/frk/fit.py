@@ -177,7 +177,7 @@ class AdaptiveFit(Fit):
         refit: bool = False,
         level: float = 0.95,
     ) -> Validation:
-        """As `Fit.cross_validate`. The recursion runs again without each site or block, at lead 0."""
+        """As `Fit.cross_validate`. The recursion runs again without each site or block."""
         targets, data = self.targets(None, None, None), self.data
         if by == "rolling":
             first = validation.first_scored(data, start)

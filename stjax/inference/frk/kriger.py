@@ -64,8 +64,8 @@ class Kriger:
         mean, variance = np.empty((2, len(rows), len(index), 1))
         for chunk in chunks(len(index), max(_CHUNK // coefficients.size, 16)):
             parts = self.at(targets.sites.take(index[chunk]))[None], targets.design(index[chunk])
-            times = len(parts[1])
-            columns = np.concatenate([np.broadcast_to(x, (times, *x.shape[1:])) for x in parts], 2)
+            cells = len(parts[1]), len(chunk)
+            columns = np.concatenate([np.broadcast_to(x, (*cells, x.shape[2])) for x in parts], 2)
             mean[:, chunk] = columns @ coefficients[..., None]
             variance[:, chunk, 0] = np.einsum("...a,...a->...", columns @ cov, columns)
         blind = (rows < 0) | ~path.started

@@ -89,7 +89,7 @@ class Path(NamedTuple):
 
 @jax.custom_jvp
 def nearest_covariance(matrix: Float[Array, "a a"]) -> Float[Array, "a a"]:
-    """A symmetric matrix with its negative eigenvalues set to 0. Ties do not harm the derivative."""
+    """A symmetric matrix with its negative eigenvalues set to 0. Differentiable at ties."""
     values, vectors = jnp.linalg.eigh(matrix)
     return (vectors * jnp.maximum(values, 0)) @ vectors.T
 

@@ -112,6 +112,8 @@ def _moment_estimates(
         along = (weights * squares) @ scales - (moment * unit).sum()
         noise = float(along / (scales @ scales - (unit**2).sum()))
         if not noise > 1e-12 * squares.mean() / scale.mean():
-            raise ValueError("the binned moments leave no variance for the noise; give noise=")
+            raise ValueError(
+                "the binned moments leave no variance for the noise; give noise=, or fewer bins"
+            )
     values, vectors = np.linalg.eigh(moment - noise * unit)
     return binned.change @ (vectors * np.sqrt(np.maximum(values, 0))), noise

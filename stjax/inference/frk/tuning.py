@@ -65,7 +65,7 @@ class HeldOutError(Criterion):
 
 
 def held_out(model: AdaptiveFRK, encoder: BinnedEncoder, problem: Problem) -> np.ndarray:
-    """Which of the problem's sites score the tuning. A share or a count is drawn the same each time."""
+    """Which of the problem's sites score the tuning. The draw is the same each time."""
     usable, wanted = np.isfinite(problem.values).any(axis=(0, 2)), model.holdout
     if isinstance(wanted, tuple):
         named = find(encoder.origin.sites.astype(str), list(wanted), "site")
@@ -98,7 +98,7 @@ def split(model: AdaptiveFRK, kriger: Kriger, problem: Problem, held: np.ndarray
 
 @eqx.filter_jit
 def _scores(model: AdaptiveFRK, data: Split) -> tuple[Array, Array]:
-    """The mean squared error at the tuned lead; and at lead 0, over the variance that is claimed."""
+    """The mean squared error at the tuned lead; and at lead 0, over the claimed variance."""
     path, held = data.path(model), data.held
     claimed = model.noise + (path.cov * held.gram[:, :-1, :-1]).sum() / held.count.sum()
     return data.mean_square(path, model.lead), data.mean_square(path, 0) / claimed
