@@ -31,7 +31,7 @@ def _options(form: Format) -> dict[str, Any]:
     return dataclasses.asdict(form) | {
         "time": [] if form.time == ["none"] else _split(form.time),
         "coords": _split(form.coords),
-        "missing": form.missing or None,
+        "missing": [] if form.missing == ["none"] else form.missing or None,
         "delimiter": "\t" if delimiter in ("tab", r"\t") else delimiter,
         "sheet": int(sheet) if sheet and re.fullmatch(r"\d\d?", sheet) else sheet,
     }

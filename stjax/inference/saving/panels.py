@@ -16,18 +16,19 @@ from stjax.data.times import Step
 def to_record(data: Panel) -> dict[str, Any]:
     """Dates are in UTC if they have a zone."""
     labels = data._labels
-    step, zone = labels.axis.step, getattr(data.times, "tz", None)
+    times: Any = data.times
+    step, zone = labels.axis.step, getattr(times, "tz", None)
     return {
         "values": np.asarray(data.values),
         "coords": np.asarray(data.coords),
         "coord_names": list(data.coord_names),
         "lonlat": data.lonlat,
         "lattice": data.lattice_shape,
-        "times": np.asarray(data.times.values),
+        "times": np.asarray(times if zone is None else times.tz_convert(None)),
         "zone": None if zone is None else _zone_record(zone),
         "step": None if step is None else (step.unit, step.size, step.day),
         "sites": [
-            label if isinstance(label, str | int | float | tuple) else str(label)
+            label if isinstance(label, str | int | float) else str(label)
             for label in data.sites.tolist()
         ],
         "variables": data.variables.tolist(),
