@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import lax
@@ -22,6 +23,7 @@ FLAT = 1e-3
 """A curvature below this is a standard error above 30 on the unconstrained scale."""
 
 _STOP, _ROUNDS, _TRIALS, _LONGEST, _DIFFERENCE = 1e-7, 10, 25, 2.0, 1e-4
+_ONE_SIDED = 1e-6
 
 
 class Point(NamedTuple):
@@ -77,14 +79,14 @@ def _loop(unfinished: Callable[[Any], Any], step: Callable[[Any], Any], state: A
 def _select(condition: Any, chosen: Any, other: Any) -> Any:
     if not is_traced(condition):
         return chosen if condition else other
-    return jax.tree.map(lambda a, b: jax.numpy.where(condition, a, b), chosen, other)
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
 
 def _blank(function: Function, x: Any) -> Point:
     """A point at `x` that any other beats. Under `jit` this saves compiling one more evaluation."""
     if not is_traced(x):
         return Point(x, np.float64(np.inf), 0 * x, np.zeros(0), None)
-    zeros = jax.tree.map(jax.numpy.zeros_like, jax.eval_shape(function, x))
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, x))
     return zeros._replace(x=x, loss=zeros.loss + np.inf)
 
 
@@ -106,12 +108,17 @@ def curvature(function: Function, x: Any) -> Curvature:
         return xp.concatenate([point.gradient, point.reported])
 
     both = lax.map(measure, places) if is_traced(x) else np.array(list(map(measure, places)))
-    slopes = (both[: len(x)] - both[len(x) :]).T / (2 * _DIFFERENCE)
-    hessian = (slopes[: len(x)] + slopes[: len(x)].T) / 2
+    return _from_slopes((both[: len(x)] - both[len(x) :]).T / (2 * _DIFFERENCE))
+
+
+def _from_slopes(slopes: Any) -> Curvature:
+    """From the Jacobian of the gradient, stacked on that of the reported quantities."""
+    xp, size = namespace(slopes), slopes.shape[1]
+    hessian = (slopes[:size] + slopes[:size].T) / 2
     # Where it cannot be measured, report a saddle, which is never taken for convergence.
-    hessian = xp.where(xp.isfinite(slopes).all(), hessian, -np.eye(len(x)))
+    hessian = xp.where(xp.isfinite(slopes).all(), hessian, -np.eye(size))
     values, vectors = xp.linalg.eigh(hessian)
-    return Curvature(values, vectors, slopes[len(x) :])
+    return Curvature(values, vectors, slopes[size:])
 
 
 _LBFGS = optax.scale_by_lbfgs(memory_size=30)
@@ -136,18 +143,23 @@ class _Search(NamedTuple):
     done: Any
 
 
-def _descend(
-    function: Function, start: Point, scale: Any, evaluations: Any, budget: int
-) -> _Search:
-    """L-BFGS in the coordinates `x = start.x + scale @ place`. Each pass is one evaluation."""
+def _descent(
+    start: Point, scale: Any, evaluations: Any
+) -> tuple[_Search, Callable[[_Search], Any], Callable[[_Search, Point], _Search]]:
+    """L-BFGS in the coordinates `x = start.x + scale @ place`, an evaluation at a time.
+
+    Returns its first state, the `x` that a state asks for, and the step that takes the answer in.
+    """
     xp = namespace(start)
+
+    def wanted(now: _Search) -> Any:
+        return start.x + scale @ (now.place + now.step * now.direction)
 
     def longest(direction: Any) -> Any:
         return _LONGEST / xp.maximum(abs(scale @ direction).max(), 1e-300)
 
-    def step(now: _Search) -> _Search:
+    def step(now: _Search, trial: Point) -> _Search:
         place = now.place + now.step * now.direction
-        trial = function(start.x + scale @ place)
         slope, first = now.best.gradient @ scale @ now.direction, ~now.direction.any()
         rounding = 1e-14 * abs(trial.loss)
         lower = _usable(trial) & (trial.loss <= now.best.loss + 1e-4 * now.step * slope + rounding)
@@ -186,8 +198,57 @@ def _descend(
     search = _Search(
         best, zero, _fresh_memory(len(zero)), zero, np.float64(0), no, 0, evaluations, no
     )
+    return search, wanted, step
+
+
+def _descend(
+    function: Function, start: Point, scale: Any, evaluations: Any, budget: int
+) -> _Search:
+    search, wanted, step = _descent(start, scale, evaluations)
     with np.errstate(all="ignore"):
-        return _loop(lambda now: ~now.done & (now.evaluations < budget), step, search)
+        while not search.done and search.evaluations < budget:
+            search = step(search, function(wanted(search)))
+    return search
+
+
+def _traced_round(
+    function: Function, last: Minimum, budget: int, careful: Any
+) -> tuple[_Search, Curvature, Any]:
+    """A search and then the Hessian's differences, in one loop so that `function` compiles once.
+
+    Unless `careful`, the differences are one-sided, at half the cost. The last result says whether
+    they can be trusted: the Hessian is then far from singular, and from its own rounding error.
+    """
+    search, wanted, step = _descent(last.point, last.curvature.root(), last.evaluations)
+    size, identity = len(search.place), np.eye(len(search.place))
+
+    def central(search: _Search) -> Any:
+        return careful | (search.evaluations >= budget)
+
+    def measured(point: Point) -> Any:
+        return jnp.concatenate([point.gradient, point.reported])
+
+    def pass_(state: tuple[_Search, Any, Any]) -> tuple[_Search, Any, Any]:
+        search, probes, table = state
+        searching = ~search.done & (search.evaluations < budget)
+        offset = jnp.where(central(search), _DIFFERENCE, _ONE_SIDED)
+        offset *= jnp.asarray(np.vstack([identity, -identity]))[probes]
+        point = function(jnp.where(searching, wanted(search), search.best.x + offset))
+        search = lax.cond(searching, step, lambda search, _: search, search, point)
+        return search, probes + ~searching, table.at[probes].set(measured(point))
+
+    table = jnp.zeros((2 * size, size + len(last.point.reported)))
+    search, _, table = lax.while_loop(
+        lambda state: state[1] < size * (1 + central(state[0])), pass_, (search, 0, table)
+    )
+    slopes = jnp.where(
+        central(search),
+        (table[:size] - table[size:]) / (2 * _DIFFERENCE),
+        (table[:size] - measured(search.best)) / _ONE_SIDED,
+    ).T
+    bend, noise = _from_slopes(slopes), abs(slopes[:size] - slopes[:size].T).max()
+    clear = bend.values[0] > 1 + 1e-4 * bend.values[-1] + 1e3 * noise
+    return search, bend, central(search) | clear
 
 
 def _unmeasured(point: Point) -> Curvature:
@@ -203,12 +264,19 @@ def minimise(function: Function, x: Any, budget: int, guess: Curvature | None = 
 
     def round_(state: tuple[Minimum, Any, Any]) -> tuple[Minimum, Any, Any]:
         last, rounds, _ = state
-        search = _descend(function, last.point, last.curvature.root(), last.evaluations, budget)
+        if is_traced(x):
+            # One-sided differences get one try, and none if the guess is nearly singular.
+            values = last.curvature.values
+            careful = (rounds > 0) | (values[0] < 1e-4 * values[-1])
+            search, bend, trusted = _traced_round(function, last, budget, careful)
+        else:
+            search = _descend(function, last.point, last.curvature.root(), last.evaluations, budget)
+            bend, trusted = curvature(function, search.best.x), True
         best = search.best
-        bend = curvature(function, best.x)
         converged = _usable(best) & bend.is_minimum(best.gradient)
         stuck = ~(best.loss < last.point.loss) | (search.evaluations >= budget)
-        return Minimum(best, bend, converged, search.evaluations), rounds + 1, converged | stuck
+        found = Minimum(best, bend, converged, search.evaluations)
+        return found, rounds + 1, trusted & (converged | stuck)
 
     start = _blank(function, x)
     guess = _unmeasured(start) if guess is None else guess

@@ -14,6 +14,9 @@ from jax.sharding import Mesh, PartitionSpec
 _LANES, _CELLS = 32, 2**23
 """A device takes this many data sets at a time, or fewer if they would hold more cells."""
 
+_QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+"""These halve the time to compile for a CPU, but can make a heavy loop three times slower."""
+
 
 class Batching(NamedTuple):
     """How the work is cut up. No result depends on it, beyond rounding.
@@ -44,11 +47,17 @@ def check_count(name: str, count: Any) -> int:
 
 
 def map_batch(
-    function: Callable[[Any, Any], Any], shared: Any, items: Any, batching: Batching
+    function: Callable[[Any, Any], Any],
+    shared: Any,
+    items: Any,
+    batching: Batching,
+    *,
+    light: bool = False,
 ) -> Any:
     """`function(shared, item)` along the first axis of the arrays in `items`, as NumPy arrays.
 
-    There may be fewer items than `batching.size`; the same compiled program serves.
+    There may be fewer items than `batching.size`; the same compiled program serves. A `light`
+    function is one that takes longer to compile than to run for thousands of items.
     """
     devices = jax.local_devices()[: batching.size]
     lanes = -(-batching.size // len(devices))
@@ -57,8 +66,9 @@ def map_batch(
     # Dealing the items round like cards keeps every device busy in a batch that is not full.
     slots = np.arange(lanes * len(devices)).reshape(lanes, -1).T
     dealt = jax.tree.map(lambda x: np.asarray(x)[np.minimum(slots.ravel(), count - 1)], arrays)
-    vectorize = devices[0].platform != "cpu" if batching.vectorize is None else batching.vectorize
-    found = _sharded(
+    on_cpu = devices[0].platform == "cpu"
+    vectorize = not on_cpu if batching.vectorize is None else batching.vectorize
+    found = _compiled(light and on_cpu)(
         function,
         shared,
         eqx.combine(dealt, static),
@@ -69,7 +79,16 @@ def map_batch(
     return jax.tree.map(lambda x: np.asarray(x)[np.argsort(slots.ravel())[:count]], found)
 
 
-@eqx.filter_jit
+@functools.cache
+def _compiled(quickly: bool) -> Callable[..., Any]:
+    options = _QUICK if quickly else None
+    try:
+        jax.jit(lambda: 0, compiler_options=options).lower().compile()
+    except (RuntimeError, ValueError):
+        options = None  # XLA's options come and go between releases.
+    return eqx.filter_jit(_sharded, compiler_options=options)
+
+
 def _sharded(
     function: Callable[[Any, Any], Any],
     shared: Any,

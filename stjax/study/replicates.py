@@ -17,6 +17,7 @@ from stjax.models.problem import Problem
 from stjax.numerics.optimize import Curvature
 from stjax.numerics.parameters import replace
 from stjax.study.devices import Batching, map_batch
+from stjax.study.lagged import LaggedProducts
 
 PILOT = 2**32 - 1
 """The index of the one data set that is no replicate, and that sets all the searches up."""
@@ -59,7 +60,7 @@ class Source(NamedTuple):
 
     def draw(self, indices: Any, batching: Batching) -> np.ndarray:
         """`(replicate, time, site, variable)` values."""
-        return map_batch(_draw, self, np.asarray(indices, dtype=np.uint32), batching)
+        return map_batch(_draw, self, np.asarray(indices, dtype=np.uint32), batching, light=True)
 
     def is_valid(self, values: np.ndarray) -> np.ndarray:
         """Whether each draw has numbers in all the cells that are to be observed."""
@@ -101,16 +102,20 @@ class Job:
         shared = estimator, self.problem, guess
         if not size:
             return shared
-        pilot = map_batch(_fit, shared, self.problem.values[None], self.batching)
+        pilot = self._fit(shared, self.problem.values[None])
         pilot = jax.tree.map(lambda x: x[0], pilot)
         if not pilot["converged"] or pilot["curvature"].values.min() < 1:
             return shared
         start = np.where(self.unset, pilot["place"], estimator.start)
         return replace(estimator, start=start), self.problem, pilot["curvature"]
 
+    def _fit(self, shared: Any, values: np.ndarray) -> dict[str, Any]:
+        light = isinstance(self.estimator.criterion, LaggedProducts)
+        return map_batch(_fit, shared, values, self.batching, light=light)
+
     def __call__(self, indices: np.ndarray) -> Records:
         values = self.source.draw(indices, self.batching)
-        found = map_batch(_fit, self._search, values, self.batching)
+        found = self._fit(self._search, values)
         faults = [
             ~self.source.is_valid(values),
             ~np.isfinite(found["loglik"]),

@@ -2,7 +2,6 @@
 
 import functools
 import html
-from collections.abc import Hashable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -142,7 +141,7 @@ def _performance(entry: Entry, converged: np.ndarray) -> list[Any]:
     return [*measures, *errors, int((~converged).sum()), int((~has).sum())]
 
 
-class StudyGrid(Tabled, Mapping[Hashable, Study]):
+class StudyGrid(Tabled, dict[Any, Study]):
     """A `Study` for each scenario, by its label: one value, or a tuple with one for each axis.
 
     Attributes:
@@ -151,25 +150,18 @@ class StudyGrid(Tabled, Mapping[Hashable, Study]):
     """
 
     def __init__(self, axes: list[str], studies: dict[Label, Study]) -> None:
-        self.axes, self._studies = axes, studies
-        self._labels = {label[0] if len(axes) == 1 else label: label for label in studies}
+        super().__init__({k[0] if len(axes) == 1 else k: study for k, study in studies.items()})
+        self.axes = axes
 
-    def __getitem__(self, label: Hashable) -> Study:
-        if label not in self._labels:
-            raise KeyError(f"no scenario {label!r}; there are {', '.join(map(repr, self))}")
-        return self._studies[self._labels[label]]
-
-    def __iter__(self) -> Iterator[Hashable]:
-        return iter(self._labels)
-
-    def __len__(self) -> int:
-        return len(self._labels)
+    def __missing__(self, label: Any) -> Study:
+        raise KeyError(f"no scenario {label!r}; there are {', '.join(map(repr, self))}")
 
     def _stacked(self, frames: list[pd.DataFrame]) -> pd.DataFrame:
         """With a column for each axis. Labels may themselves be tuples, which `concat` splits."""
+        labels = [label if len(self.axes) > 1 else (label,) for label in self]
         labelled = [
             pd.DataFrame([label] * len(frame), columns=self.axes).join(frame)
-            for label, frame in zip(self._studies, frames, strict=True)
+            for label, frame in zip(labels, frames, strict=True)
         ]
         return pd.concat(labelled, ignore_index=True)
 

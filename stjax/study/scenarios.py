@@ -10,6 +10,7 @@ import numpy as np
 from stjax.data.panel import Panel
 from stjax.inference.estimator import Options
 from stjax.inference.fitting import Setup
+from stjax.inference.frk.model import AdaptiveFRK
 from stjax.inference.simulation import as_key, generator
 from stjax.models.component import Component
 from stjax.models.encoder import Encoder
@@ -19,6 +20,7 @@ from stjax.numerics.parameters import parameters
 from stjax.numerics.unconstrained import match_fixed
 from stjax.study.devices import Batching, check_count
 from stjax.study.fingerprint import fingerprint
+from stjax.study.lagged import with_shortcut
 from stjax.study.replicates import PILOT, Job, Source
 
 AXES = {"truth": "process", "like": "design"} | {
@@ -72,6 +74,11 @@ def check_model(name: str, model: Any) -> None:
         raise TypeError(f"{name} is traced, but batches of fits cannot run under jit, grad or vmap")
     if isinstance(model, Component):
         raise TypeError(f"{type(model).__name__} is a component; wrap it as st.Model(component)")
+    if isinstance(model, AdaptiveFRK):
+        raise TypeError(
+            f"{name} is an AdaptiveFRK, which can be neither simulated nor fitted in a batch; call "
+            "st.fit on each st.simulate(...), or use its exact twin st.Model(st.LowRank(...))"
+        )
     if not isinstance(model, Model):
         raise TypeError(
             f"{name} must be a st.Model, which has a likelihood and can be simulated, not "
@@ -159,7 +166,13 @@ class Scenario(NamedTuple):
             "times": like.times.astype(str).tolist(),
         } | options._asdict()
         return cls(
-            Job(source, setup.estimator, setup.problem, owners, batches),
+            Job(
+                source,
+                with_shortcut(setup.estimator, setup.problem),
+                setup.problem,
+                owners,
+                batches,
+            ),
             _true_values(source, Encoder(truth, like).trend.names, setup),
             {"trend": [terms, variables], "noise": [*sites, variables]},
             inputs,

@@ -1,0 +1,100 @@
+"""The exact likelihood of a noise-free separable autoregression, from sums that are taken once.
+
+With covariance `C ⊗ G` and `G` that of an AR(p), the data enter only through the products of
+sites at lags up to `p`, and the first `p` times. An evaluation then takes no pass over time.
+"""
+
+from typing import Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from stjax.inference.criteria import Criterion, Evaluation, Likelihood, evaluate
+from stjax.inference.estimator import Estimator
+from stjax.models.model import Model
+from stjax.models.problem import Problem, observe
+from stjax.models.separable import Separable
+from stjax.numerics.gls import profile
+from stjax.numerics.linalg import inverse_cholesky, product
+from stjax.numerics.parameters import is_off, parameters, replace
+from stjax.time.varma import AR, VARMA
+
+_MOST_PRODUCTS = 2**22
+
+
+class LaggedProducts(Criterion):
+    """`Likelihood`, for the models that `with_shortcut` admits.
+
+    Attributes:
+        sums: Once prepared: the products over all windows of `p + 1` times, those of the first
+            `p` times, and the `Centring`.
+    """
+
+    reml: bool = eqx.field(static=True)
+    sums: Any = None
+
+    @property
+    def solver_name(self) -> str:
+        return "lagged"
+
+    def prepare(self, model: Model, problem: Problem) -> Self:
+        observations, centring = observe(model, problem)
+        columns, lags = observations.columns(), _field(model).time.p
+        later = [columns[lags - lag : len(columns) - lag] for lag in range(lags + 1)]
+        first = jnp.concatenate(list(columns[:lags, None]), axis=2)
+        return replace(
+            self, sums=(_products(jnp.concatenate(later, axis=2)), _products(first), centring)
+        )
+
+    def __call__(self, model: Model, problem: Problem) -> Evaluation:
+        later, first, centring = self.sums
+        field, (steps, sites, variables) = _field(model), problem.shape
+        time = field.time
+        spatial, space_logdet = inverse_cholesky(field.space.matrix(problem.sites, problem.sites))
+        white, logdet = inverse_cholesky(time.cov)
+        start, start_logdet = inverse_cholesky(time.covariance(time.p).reshape(len(first), -1))
+        residual = product(white, jnp.hstack([jnp.eye(variables), *(-time.ar)]))
+        precision = (spatial.T @ spatial).ravel()
+        gram = _gram(later @ precision, residual) + _gram(first @ precision, start)
+        total = steps * variables * space_logdet + sites * (
+            start_logdet + (steps - time.p) * logdet
+        )
+        result = profile(total, gram, self.reml * (len(gram) - 1))[0]
+        observed = jnp.array(problem.values.size)
+        return evaluate(result, centring, observed, problem.design_logdet, self.reml)
+
+
+def _field(model: Model) -> Any:
+    return model.parts[0]
+
+
+def _products(windows: Float[Array, "time site row column"]) -> Array:
+    """Sums over time, as `(row, row, column, column, pair of sites)`."""
+    sums = jnp.einsum("tarj,tbsk->rsjkab", windows, windows)
+    return sums.reshape(*sums.shape[:4], -1)
+
+
+def _gram(products: Float[Array, "row row column column"], whitener: Array) -> Array:
+    return (products * product(whitener.T, whitener)[:, :, None, None]).sum(axis=(0, 1))
+
+
+def with_shortcut(estimator: Estimator, problem: Problem) -> Estimator:
+    """The estimator with `LaggedProducts` for its criterion, if that is exact and cheaper."""
+    model, chosen, field = estimator.model, estimator.criterion, _field(estimator.model)
+    if not (
+        type(chosen) is Likelihood
+        and estimator.options.solver == "auto"
+        and len(model.parts) == 1
+        and type(field) is Separable
+        and is_off(model.noise)
+        and not (model.known_variance or parameters(model.transform) or problem.gaps.total)
+    ):
+        return estimator
+    time, (steps, sites, variables) = field.time, problem.shape
+    if not (type(time) is AR or (type(time) is VARMA and not time.q and time.truncate is None)):
+        return estimator
+    width = (time.p + 1) * variables * (problem.design.shape[2] * variables + 1)
+    if not time.p or width > steps or (sites * width) ** 2 > _MOST_PRODUCTS:
+        return estimator
+    return replace(estimator, criterion=LaggedProducts(chosen.reml))
