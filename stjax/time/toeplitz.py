@@ -12,7 +12,20 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from stjax.numerics.linalg import identity_like, inverse_cholesky, outer, product, transpose
+from stjax.numerics import linalg
+from stjax.numerics.linalg import identity_like, inverse_cholesky, transpose
+
+
+def product(left: Array, right: Array) -> Array:
+    """Term by term for a few series, which XLA runs several times faster than a short reduction."""
+    if not 1 < len(right) <= linalg.TINY or left.ndim != right.ndim:
+        return linalg.product(left, right)
+    first, *rest = (left[:, index, None] * right[index] for index in range(len(right)))
+    return sum(rest, first)
+
+
+def outer(left: Array, right: Array) -> Array:
+    return product(left, transpose(right))
 
 
 def expand(autocov: Array, reverse: Array | None = None) -> Float[Array, "time a time b"]:
