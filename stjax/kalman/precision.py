@@ -1,4 +1,4 @@
-"""The blocks of the data's precision matrix that tie one site to itself across time.
+"""Parts of the data's precision matrix: each site with itself across time, or selected cells.
 
 For `t < s` the precision is `a[t] Lᵀ[t+1] ... Lᵀ[s-1] b[s]`, with `a = -(F K)ᵀ`, `L = F (I - K H)`
 and `b = Hᵀ D - Fᵀ N F K`. In runs of `√T` times the products cost `T^1.5`, not `T²`.
@@ -9,12 +9,13 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from stjax.kalman.backward import Information, information_pass
 from stjax.kalman.forward import Gains, Pass
 from stjax.kalman.operators import apply, to_array, transposed
 from stjax.kalman.statespace import System
+from stjax.numerics.linalg import identity_like, product
 
 
 def site_precisions(system: System, run: Pass, sites: int) -> Float[Array, "site cell cell"]:
@@ -51,6 +52,47 @@ def site_precisions(system: System, run: Pass, sites: int) -> Float[Array, "site
     own = jnp.einsum("tanbn->tnab", own.reshape(steps, variables, sites, variables, sites))
     both = (upper + upper.swapaxes(1, 2)).reshape(sites, steps, variables, steps, variables)
     return both.at[:, jnp.arange(steps), :, jnp.arange(steps)].set(own).reshape(sites, cells, cells)
+
+
+def selected_precisions(
+    system: System, run: Pass, slots: Int[Array, " slot"]
+) -> Float[Array, "slot slot batch"]:
+    """The precision between sorted `time * series + series` slots, for a time-invariant bank.
+
+    One pass multiplies out the steps between the selected times, and a second visits only those.
+    """
+    transition, design = system.constant["transition"], system.constant["design"]
+    steps, series = run.innovations.shape[:2]
+    times, which = jnp.divmod(slots, series)
+
+    def factors(_: Any, __: Any, info: Information) -> tuple[None, Any]:
+        return None, (info.observation, info.cross)
+
+    def onward(later: Array, now: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        """From the state predicted at the next time, to that at the next selected time."""
+        gain, selected = now
+        filtered = product(later, transition)
+        pushed = product(filtered, gain)
+        whole = filtered - product(pushed, design)
+        return jnp.where(selected, identity_like(whole), whole), (pushed, whole)
+
+    own, cross = information_pass(system, run, jnp.zeros_like(run.next_cov), factors)[2]
+    selected = jnp.zeros(steps, bool).at[times].set(True)
+    start = jnp.zeros_like(run.next_cov)
+    pushed, passage = lax.scan(onward, start, (run.gains.gain, selected), reverse=True)[1]
+    own = own[times, which]
+    reading = cross[times, which] - product(own, design)
+    leaves = jnp.append(times[1:] > times[:-1], False)
+
+    def visit(effects: Array, slot: Any) -> tuple[Array, Array]:
+        """`effects` are each earlier slot's on the state predicted at this time."""
+        reading, passage, earlier, leaves = slot
+        moved = jnp.where(earlier[:, None] & leaves, product(passage, effects), effects)
+        return moved, product(reading[None], effects)[0] * earlier[:, None]
+
+    effects = pushed[times, :, which].swapaxes(0, 1)
+    lower = lax.scan(visit, effects, (reading, passage[times], times < times[:, None], leaves))[1]
+    return lower + lower.swapaxes(0, 1) + own[:, which] * (times == times[:, None])[..., None]
 
 
 def _upper(rows: Array, passages: Array, columns: Array) -> tuple[Array, Array, Array, Array]:

@@ -11,12 +11,13 @@ from typing import Any, NamedTuple, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from stjax.kalman import adjoint, prior
 from stjax.kalman.backward import score_pass, states_given
 from stjax.kalman.forms import delayed
 from stjax.kalman.forward import Pass, run_filter
+from stjax.kalman.precision import selected_precisions
 from stjax.kalman.statespace import System
 from stjax.numerics.linalg import outer, product
 from stjax.numerics.parameters import replace
@@ -56,6 +57,10 @@ class Bank(eqx.Module):
     @abc.abstractmethod
     def solve(self, columns: Array) -> Array:
         """`K⁻¹ Z`, likewise."""
+
+    @abc.abstractmethod
+    def precision_between(self, slots: Int[Array, " slot"]) -> Float[Array, "slot slot mode"]:
+        """Entries of each `K_k⁻¹`, likewise. Slots are `time * variables + variable`, in order."""
 
     @abc.abstractmethod
     def shared(self, columns: Array) -> Array:
@@ -128,6 +133,10 @@ class KalmanBank(Bank):
     def solve(self, columns: Array) -> Array:
         system, run = self._filter(columns)
         return score_pass(system, run, 0 * run.next_mean, lambda _, __, s: (None, s.observation))[2]
+
+    def precision_between(self, slots: Array) -> Array:
+        blank = jnp.zeros((*self.seen.shape, 1, self.initial_cov.shape[2]))
+        return selected_precisions(*self._filter(blank), slots)
 
     def shared(self, columns: Array) -> Array:
         assert self.unit is not None

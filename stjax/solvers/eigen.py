@@ -1,8 +1,4 @@
-"""Rotate into the eigenvectors of one spatial kernel, where the sites become independent series.
-
-A gap is a regressor that is 1 in its own cell, with a flat prior. Integrating it out removes the
-cell exactly, at the price of one more column.
-"""
+"""Rotate into the eigenvectors of one spatial kernel, where the sites become independent."""
 
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -21,6 +17,7 @@ from stjax.numerics.linalg import inverse_eigenvalues
 from stjax.numerics.parameters import is_off
 from stjax.solvers import modes
 from stjax.solvers.banks import Bank, KalmanBank
+from stjax.solvers.holes import Holes, table_cost
 from stjax.solvers.solver import Field, Parts, Plan, Posterior, Precision, Solver, Task
 from stjax.solvers.toeplitz import ToeplitzBank
 from stjax.space.kernels import Kernel
@@ -39,36 +36,29 @@ def split(parts: Parts) -> tuple[Kernel, list[Process]] | None:
 
 def rotated_columns(
     observations: Observations,
-    holes: Array,
+    missing: Array,
     capacity: int,
     rotate: Callable[[Array], Array],
     rows: Callable[[Array], Array],
-) -> Array:
-    """`(time, variable, column, mode)` columns: one for each of the `holes`, the trend, the data.
+) -> tuple[Array, Holes | None]:
+    """The `(time, variable, column, mode)` trend and data, and up to `capacity` missing cells.
 
     `rotate` takes a last axis of sites to modes, and `rows(index)` is the rotation of those sites'
-    unit vectors. Spare columns, up to `capacity`, are 0. Too many holes give NaN.
+    unit vectors. Too many missing cells give NaN.
     """
-    steps, sites, variables = holes.shape
+    steps, sites, variables = missing.shape
     design = jnp.broadcast_to(
         observations.design, (len(observations.design), sites, observations.design.shape[2])
     )
     design = by_variable(rotate(design.swapaxes(1, 2)).swapaxes(1, 2), variables)
     design = jnp.broadcast_to(design, (steps, sites, *design.shape[2:])).transpose(0, 2, 3, 1)
     data = rotate(observations.data.transpose(0, 2, 3, 1))
-    data = jnp.where(holes.sum() > capacity, jnp.nan, data)
-    if not capacity:
-        return jnp.concatenate([design, data], axis=2)
-    cell = _first_true(holes.swapaxes(1, 2).ravel(), capacity)
-    slots = jnp.arange(steps * variables).reshape(steps, variables, 1) == cell // sites
-    return jnp.concatenate([slots[..., None] * rows(cell % sites), design, data], axis=2)
+    columns = jnp.concatenate([design, jnp.where(missing.sum() > capacity, jnp.nan, data)], axis=2)
+    return columns, Holes.find(missing, capacity, rows) if capacity else None
 
 
-def _first_true(flags: Array, count: int) -> Array:
-    """The indices of the first `count` true flags, padded with one that is out of range."""
-    order = jnp.where(flags, -jnp.arange(len(flags), dtype=jnp.result_type(float)), -len(flags))
-    found = -lax.top_k(order, min(count, len(flags)))[0].astype(int)
-    return jnp.pad(found, (0, count - len(found)), constant_values=len(flags))
+def with_holes(columns: Array, holes: Holes | None) -> Array:
+    return columns if holes is None else holes.before(columns)
 
 
 class ModalField(Field):
@@ -120,13 +110,18 @@ class Eigen(Solver):
         gaps = cls.capacity(problem)
         if gaps and task == "update":
             return "it cannot go on from rows with gaps"
-        columns = gaps + problem.design.shape[2] * variables + 1
+        columns = gaps * (task != "likelihood") + problem.design.shape[2] * variables + 1
         cost = cls.bank_cost(model, found[1], problem, columns, task)
         if isinstance(cost, str):
             return cost
         cells = float(steps * sites * variables)
-        flops = cost[0] + 20 * sites**3 + cells * columns * (4 * columns + 3 * sites) + 20 * gaps**3
+        flops = cost[0] + 20 * sites**3 + cells * columns * (4 * columns + 3 * sites)
         numbers = cost[1] + 10 * sites**2 + 4 * cells * columns
+        if task == "likelihood":
+            more = table_cost(gaps, steps * variables, sites)
+            flops, numbers = flops + more[0], numbers + more[1]
+        else:
+            flops += 20 * gaps**3
         if task == "filter":
             flops, numbers = flops + 20 * steps * columns**3, numbers + 6 * steps * columns**2
         if task == "precision":
@@ -151,7 +146,13 @@ class Eigen(Solver):
         states, series = sum(form.states for form in outlines), problem.shape[0] * problem.shape[1]
         width = states + problem.shape[2]
         flops = series * (40 * states**2 * width + 50 * columns * states * width)
-        return flops, series * (3 * states * width + 3 * columns * states)
+        numbers = series * (3 * states * width + 3 * columns * states)
+        if task == "likelihood" and (
+            slots := min(cls.capacity(problem), problem.shape[0] * problem.shape[2])
+        ):
+            table = float(problem.shape[1]) * slots**2 * states
+            flops, numbers = 4 * flops + 100 * table * states, 4 * numbers + 4 * table
+        return flops, numbers
 
     def holes(self, observations: Observations) -> Array:
         """The gaps that the bank does not handle by itself."""
@@ -183,8 +184,8 @@ class Eigen(Solver):
 
     def _rotate(
         self, parts: Parts, observations: Observations, horizon: int = 0
-    ) -> tuple[Bank, Array, Array, Array]:
-        """The bank, its columns, `Uᵀ C U` and `U`."""
+    ) -> tuple[Bank, tuple[Array, Holes | None], Array, Array]:
+        """The bank, its columns and gaps, `Uᵀ C U` and `U`."""
         kernel, processes = split(parts) or _impossible()
         correlation = kernel.matrix(observations.sites, observations.sites)
         vectors = jnp.linalg.eigh(lax.stop_gradient(correlation))[1]
@@ -197,24 +198,21 @@ class Eigen(Solver):
         return bank, columns, rotated, vectors
 
     def likelihood(self, parts: Parts, observations: Observations, reml: bool) -> Profile:
-        bank, columns, rotated, _ = self._rotate(parts, observations)
-        flat = self.capacity(observations) + reml * observations.terms
-        return modes.likelihood(bank, columns, flat, rotated)
+        bank, (columns, holes), rotated, _ = self._rotate(parts, observations)
+        return modes.likelihood(bank, columns, reml * observations.terms, holes, rotated)
 
     def posterior(
         self, parts: Parts, observations: Observations, lead: int | None, horizon: int, after: Any
     ) -> Posterior:
         bank, columns, rotated, vectors = self._rotate(parts, observations, horizon)
-        signals = bank.signals(columns, lead, horizon, after)
+        signals = bank.signals(with_holes(*columns), lead, horizon, after)
         field = ModalField(signals.means, signals.covs, vectors, jnp.diag(rotated))
         return Posterior(field, *signals[2:])
 
     def precision(self, parts: Parts, observations: Observations) -> Precision:
         bank, columns, _, vectors = self._rotate(parts, observations)
-        steps, sites, variables = observations.seen.shape
-        cells = steps * variables
-        units = jnp.broadcast_to(jnp.eye(cells)[..., None], (cells, cells, sites))
-        inverses = bank.solve(units.reshape(steps, variables, cells, sites)).reshape(units.shape)
+        columns = with_holes(*columns)
+        inverses = bank.precision_between(jnp.arange(columns.shape[0] * columns.shape[1]))
         solved = bank.solve(columns)
         gram = jnp.einsum("tvjn,tvkn->jk", columns, solved)
         blocks = jnp.einsum("abk,nk->nab", inverses, vectors**2)
@@ -240,6 +238,8 @@ class Toeplitz(Eigen):
             return "it needs stationary processes"
         steps, sites, variables = problem.shape
         banks = 1 if is_off(model.noise) and len(processes) == 1 else sites
+        if task == "likelihood":
+            columns += 2 * min(problem.gaps.total, steps * variables)
         flops = 40 * steps**2 * variables**3 * banks + 3000 * steps * sites * variables**2 * columns
         if task != "likelihood":
             flops = 4 * flops + 40 * steps**2 * sites * variables**2 * columns

@@ -16,38 +16,86 @@ from jaxtyping import Array, Float
 from stjax.kalman.adjoint import mix
 from stjax.kalman.forward import cross_products
 from stjax.numerics.derivatives import with_gradient
-from stjax.numerics.gls import Profile, profile
+from stjax.numerics.gls import Profile, Regression, profile
 from stjax.solvers.banks import Bank
+from stjax.solvers.holes import (
+    Holes,
+    correct,
+    coupling_gradient,
+    divided_differences,
+    precision_table,
+    table_gradient,
+)
 
 Inputs = tuple[Bank, Float[Array, "mode mode"] | None, Array]
 """The bank, the coupling (`None` if the modes do not depend on parameters), and the columns."""
 
 
-def _value(inputs: Inputs, weights: Any, flat: int) -> Profile:
-    logdet, gram, _ = inputs[0].forward(inputs[2])
-    return profile(logdet.sum(), gram, flat)[0]
+def _value(inputs: Inputs, holes: Holes | None, weights: Any, flat: int) -> Profile:
+    bank, _, columns = inputs
+    extra = 0.0
+    if holes is not None:
+        columns, extra, *_ = correct(
+            bank, columns, holes, precision_table(bank, holes, columns.shape)
+        )
+    logdet, gram, _ = bank.forward(columns)
+    return profile(logdet.sum() + extra, gram, flat)[0]
 
 
-def _by_adjoint(inputs: Inputs, weights: Any, flat: int) -> tuple[Profile, Inputs]:
+def _complete(inputs: Inputs, extra: Any, flat: int) -> tuple[Profile, Inputs]:
     bank, coupling, columns = inputs
     logdet, gram, tape = bank.forward(columns)
-    result, mixing = profile(logdet.sum(), gram, flat)
+    result, mixing = profile(logdet.sum() + extra, gram, flat)
     of_bank, solved, between = bank.backward(tape, mixing)
     return result, (of_bank, None if coupling is None else between / 2, -mix(solved, mixing.T))
 
 
-def _by_expansion(inputs: Inputs, traces: Array, flat: int) -> tuple[Profile, Inputs]:
+def _by_adjoint(
+    inputs: Inputs, holes: Holes | None, weights: Any, flat: int
+) -> tuple[Profile, Inputs]:
+    """Gaps are filled at their optimum, so the filling itself adds nothing to the gradient."""
+    if holes is None:
+        return _complete(inputs, 0.0, flat)
+    bank, coupling, columns = inputs
+    arrays, rest = eqx.partition(bank, eqx.is_inexact_array)
+    table, linear = jax.linearize(
+        lambda arrays: precision_table(eqx.combine(arrays, rest), holes, columns.shape), arrays
+    )
+    correction = correct(bank, columns, holes, table)
+    result, (of_bank, of_coupling, of_columns) = _complete(
+        (bank, coupling, correction.filled), correction.logdet, flat
+    )
+    (more,) = jax.linear_transpose(linear, arrays)(table_gradient(holes, correction, table))
+    if coupling is not None:
+        unit = jax.jvp(
+            lambda change: eqx.filter(bank.shifted(change), eqx.is_inexact_array),
+            (0 * weights,),
+            (1 + 0 * weights,),
+        )[1]
+        of_coupling += coupling_gradient(holes, correction, table, linear(unit), weights)  # pyright: ignore[reportOptionalOperand]
+    return result, (eqx.apply_updates(of_bank, more), of_coupling, of_columns)
+
+
+def _by_expansion(
+    inputs: Inputs, holes: Holes | None, traces: Array, flat: int
+) -> tuple[Profile, Inputs]:
     """The same by autodiff of an expansion that is exact to second order in the coupling."""
+    count = 0 if holes is None else len(holes.slots)
 
     def expansion(inputs: Inputs) -> tuple[Array, Profile]:
         bank, coupling, columns = inputs
         assert coupling is not None
+        columns = columns if holes is None else holes.before(columns)
         solved = bank.solve(columns)
         pushed = bank.shared(solved) @ coupling
         gram = cross_products(columns - pushed, solved) + cross_products(pushed, bank.solve(pushed))
         logdet = bank.logdet().sum() + (coupling * coupling * traces).sum() / 2
-        result = profile(logdet, (gram + gram.T) / 2, flat)[0]
-        return result.value, result
+        value, fit = profile(logdet, (gram + gram.T) / 2, count + flat)[0]
+        own = slice(count, None)
+        fit = Regression(
+            fit.coefficients[own], fit.root[own, own], fit.null[own, own], fit.pivots[own]
+        )
+        return value, Profile(value, fit)
 
     gradient, result = eqx.filter_grad(expansion, has_aux=True)(inputs)
     return result, gradient
@@ -57,9 +105,7 @@ def _traces(bank: Bank, weights: Array) -> Float[Array, "mode mode"]:
     """`-tr(K_k⁻¹ G K_l⁻¹ G)`: divided differences of the slope of `log|K|` in the weight."""
     slope = jax.grad(lambda change: bank.shifted(change).logdet().sum())
     slopes, bends = jax.jvp(slope, (0 * weights,), (1 + 0 * weights,))
-    gaps, rises = weights - weights[:, None], slopes - slopes[:, None]
-    tied = abs(rises) <= jnp.finfo(gaps.dtype).eps ** (1 / 3) * abs(slopes + slopes[:, None])
-    return jnp.where(tied, (bends + bends[:, None]) / 2, rises / jnp.where(tied, 1, gaps))
+    return divided_differences(slopes[:, None], bends[:, None], weights, slopes)
 
 
 @jax.custom_jvp
@@ -75,30 +121,34 @@ def _refuse(primals: Any, tangents: Any) -> Any:
 
 
 @eqx.filter_custom_jvp
-def _gradient(inputs: Inputs, weights: Array, flat: int) -> tuple[Profile, Inputs]:
-    result, gradient = _by_adjoint(inputs, weights, flat)
+def _gradient(
+    inputs: Inputs, holes: Holes | None, weights: Array, flat: int
+) -> tuple[Profile, Inputs]:
+    result, gradient = _by_adjoint(inputs, holes, weights, flat)
     return result, eqx.filter(gradient, eqx.is_inexact_array)
 
 
 @_gradient.def_jvp
 def _hessian(primals: Any, tangents: Any) -> Any:
-    inputs, weights, flat = primals
+    inputs, holes, weights, flat = primals
     traces = _traces(inputs[0], _last_derivative(weights))
-    return eqx.filter_jvp(lambda x: _by_expansion(x, traces, flat), (inputs,), tangents[:1])
+    return eqx.filter_jvp(lambda x: _by_expansion(x, holes, traces, flat), (inputs,), tangents[:1])
 
 
 _fixed = with_gradient(_value, _by_adjoint)
 _coupled = with_gradient(_value, _gradient)
 
 
-def likelihood(bank: Bank, columns: Array, flat: int, rotated: Array | None = None) -> Profile:
+def likelihood(
+    bank: Bank, columns: Array, flat: int, holes: Holes | None = None, rotated: Array | None = None
+) -> Profile:
     """The likelihood of `(time, variable, column, mode)` data; the first `flat` are integrated out.
 
     `rotated` is `Uᵀ C U` if the modes are the eigenvectors of a kernel that has parameters.
     """
     if rotated is None:
-        return _fixed((bank, None, columns), None, flat)
+        return _fixed((bank, None, columns), holes, None, flat)
     coupling = (rotated + rotated.T) / 2 * (1 - jnp.eye(len(rotated)))
     return _coupled(
-        (bank, coupling - lax.stop_gradient(coupling), columns), jnp.diag(rotated), flat
+        (bank, coupling - lax.stop_gradient(coupling), columns), holes, jnp.diag(rotated), flat
     )

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from stjax.models.model import Model
 from stjax.models.problem import Observations, Problem
@@ -17,7 +17,8 @@ from stjax.numerics.parameters import is_off, parameters, replace
 from stjax.numerics.trigonometric import Waves
 from stjax.solvers import modes
 from stjax.solvers.banks import KalmanBank
-from stjax.solvers.eigen import rotated_columns
+from stjax.solvers.eigen import rotated_columns, with_holes
+from stjax.solvers.holes import Holes, table_cost
 from stjax.solvers.solver import Field, Parts, Plan, Posterior, Solver, Task
 from stjax.space.sites import Sites
 
@@ -53,7 +54,7 @@ class Spectral(Solver):
 
     waves: Waves
     settled: bool = eqx.field(static=True)
-    columns: Array | None = None
+    columns: tuple[Array, Holes | None] | None = None
 
     @classmethod
     def plan(cls, model: Model, problem: Problem, task: Task) -> Plan | str:
@@ -68,9 +69,17 @@ class Spectral(Solver):
         if gaps and task == "update":
             return "it cannot go on from rows with gaps"
         states = model.parts[0].outline(problem.sites)[0] // sites
-        cells, columns = float(steps * sites), gaps + problem.design.shape[2] + 1
-        flops = cells * (80 * states**3 + columns * (100 * states**2 + 4 * columns)) + 20 * gaps**3
+        cells, columns = (
+            float(steps * sites),
+            gaps * (task != "likelihood") + problem.design.shape[2] + 1,
+        )
+        flops = cells * (80 * states**3 + columns * (100 * states**2 + 4 * columns))
         numbers = cells * (6 * states**2 + columns * (4 + 3 * states))
+        if task != "likelihood":
+            flops += 20 * gaps**3
+        elif gaps:
+            more = table_cost(gaps, steps, sites)
+            flops, numbers = 4 * flops + states * more[0], 3 * numbers + states * more[1]
         if task == "filter":
             flops, numbers = flops + 20 * steps * columns**3, numbers + 6 * steps * columns**2
         return Plan(cls(waves, not parameters(model.transform)), flops, 8 * numbers)
@@ -82,22 +91,22 @@ class Spectral(Solver):
     def prepare(self, parts: Parts, observations: Observations) -> Self:
         return replace(self, columns=self._columns(observations))
 
-    def _columns(self, observations: Observations) -> Float[Array, "time variable column mode"]:
+    def _columns(self, observations: Observations) -> tuple[Array, Holes | None]:
         seen, waves = observations.seen, self.waves
         holes = ~seen & seen.any(axis=1, keepdims=True)
         capacity = observations.gaps.ragged
         return rotated_columns(observations, holes, capacity, waves.forward, waves.rows)
 
     def likelihood(self, parts: Parts, observations: Observations, reml: bool) -> Profile:
-        columns = self._columns(observations) if self.columns is None else self.columns
+        columns, holes = self._columns(observations) if self.columns is None else self.columns
         bank = wave_bank(parts, observations)
-        return modes.likelihood(bank, columns, observations.gaps.ragged + reml * observations.terms)
+        return modes.likelihood(bank, columns, reml * observations.terms, holes)
 
     def posterior(
         self, parts: Parts, observations: Observations, lead: int | None, horizon: int, after: Any
     ) -> Posterior:
         bank = wave_bank(parts, observations)
-        signals = bank.signals(self._columns(observations), lead, horizon, after)
+        signals = bank.signals(with_holes(*self._columns(observations)), lead, horizon, after)
         means = self.waves.inverse(signals.means[:, 0, 0]).swapaxes(1, 2)
         field = CellField(means, self.waves.variances(signals.covs[:, 0, 0, 0]))
         return Posterior(field, *signals[2:])

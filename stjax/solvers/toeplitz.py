@@ -84,6 +84,11 @@ class ToeplitzBank(Bank):
         autocov, scale = self._scaled()
         return _time_first(toeplitz.solve(autocov, _time_third(columns))) / scale
 
+    def precision_between(self, slots: Array) -> Array:
+        units = jnp.arange(self._cells()).reshape(self.steps, -1, 1, 1) == slots[:, None]
+        solved = self.solve(units * jnp.ones_like(self._scaled()[0][0, 0, 0]))
+        return jax.lax.collapse(solved, 0, 2)[slots]
+
     def shared(self, columns: Array) -> Array:
         autocov = self.autocovs[0][:, :, : self.steps, None]
         return _time_first(toeplitz.multiply(autocov, _time_third(columns)))

@@ -1,0 +1,148 @@
+"""Gaps in data that are rotated into modes.
+
+A gap is a regressor that is 1 in its own cell, with a flat prior. Integrating it out removes the
+cell exactly. With `H` these regressors and `P = Hᵀ K⁻¹ H`, that fills the gaps with their best
+predictions and adds `log|P|` to the log-determinant. `P` needs only the entries of each `K_k⁻¹`
+between the times that have gaps.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from stjax.numerics.linalg import inverse_cholesky
+from stjax.solvers.banks import Bank
+
+Table = Float[Array, "slot slot mode"]
+"""Entries of each mode's precision, between `(time, variable)` slots."""
+
+
+class Holes(NamedTuple):
+    """A fixed number of gaps in time order, of which the last ones may be spare.
+
+    Attributes:
+        slots: `time * variables + variable` of each.
+        rows: The rotation of each one's site; 0 if it is spare.
+    """
+
+    slots: Int[Array, " hole"]
+    rows: Float[Array, "hole mode"]
+
+    @classmethod
+    def find(
+        cls, missing: Bool[Array, "time site variable"], count: int, rows: Callable[[Array], Array]
+    ) -> "Holes":
+        """`rows(index)` is the rotation of those sites' unit vectors."""
+        flags, sites = missing.swapaxes(1, 2).ravel(), missing.shape[1]
+        order = jnp.where(flags, -jnp.arange(len(flags), dtype=jnp.result_type(float)), -len(flags))
+        found = -lax.top_k(order, min(count, len(flags)))[0].astype(int)
+        found = jnp.pad(found, (0, count - len(found)), constant_values=len(flags))
+        cells = jnp.minimum(found, len(flags) - 1)
+        return cls(cells // sites, jnp.where((found == cells)[:, None], rows(cells % sites), 0))
+
+    def before(self, columns: Array) -> Float[Array, "time variable column mode"]:
+        """A regressor for each gap, followed by `columns`."""
+        steps, variables = columns.shape[:2]
+        hits = jnp.arange(steps * variables).reshape(steps, variables, 1) == self.slots
+        return jnp.concatenate([hits[..., None] * self.rows, columns], axis=2)
+
+
+class Correction(NamedTuple):
+    """What the gaps change in the likelihood of complete data.
+
+    Attributes:
+        filled: The columns with their gaps predicted.
+        logdet: `log|P|`, and `cov` is `P⁻¹`.
+        index: Each gap's slot in the table.
+    """
+
+    filled: Array
+    logdet: Array
+    cov: Float[Array, "hole hole"]
+    index: Int[Array, " hole"]
+
+
+def precision_table(bank: Bank, holes: Holes, shape: tuple[int, ...]) -> Table:
+    """Between the gaps' own slots, or between all the slots of `shape` if those are fewer."""
+    every = shape[0] * shape[1]
+    return bank.precision_between(holes.slots if len(holes.slots) <= every else jnp.arange(every))
+
+
+def correct(bank: Bank, columns: Array, holes: Holes, table: Table) -> Correction:
+    index = jnp.arange(len(table)) if len(table) == len(holes.slots) else holes.slots
+    precision = _by_hole(lambda i: _weighted(table, index, i, holes) @ holes.rows[i], index, table)
+    whitener, logdet = inverse_cholesky(precision + jnp.diag(~holes.rows.any(axis=1)))
+    cov = whitener.T @ whitener
+    solved = lax.collapse(bank.solve(columns), 0, 2)[holes.slots]
+    errors = cov @ (solved * holes.rows[:, None]).sum(axis=2)
+    filled = (
+        lax.collapse(columns, 0, 2).at[holes.slots].add(-errors[..., None] * holes.rows[:, None])
+    )
+    return Correction(filled.reshape(columns.shape), logdet, cov, index)
+
+
+def table_gradient(holes: Holes, correction: Correction, table: Table) -> Table:
+    """The gradient of `-log|P| / 2` in the table."""
+    rows, index = holes.rows, correction.index
+    if len(table) == len(rows):
+        return -correction.cov[..., None] * rows[:, None] * rows / 2
+
+    def add(total: Array, hole: tuple[Array, Array, Array]) -> tuple[Array, None]:
+        slot, row, cov = hole
+        return total.at[slot].add(
+            jax.ops.segment_sum(cov[:, None] * rows, index, len(table)) * row
+        ), None
+
+    return -lax.scan(add, jnp.zeros_like(table), (index, rows, correction.cov))[0] / 2
+
+
+def coupling_gradient(
+    holes: Holes, correction: Correction, table: Table, slopes: Table, weights: Array
+) -> Float[Array, "mode mode"]:
+    """The gradient of `-log|P| / 2` in the coupling of two modes; `slopes` are by the weights.
+
+    It needs `K_k⁻¹ G K_l⁻¹`, which is minus the divided difference of `K⁻¹` in the weight.
+    """
+    index = correction.index
+
+    def summed(table: Table) -> Array:
+        pulled = _by_hole(
+            lambda i: correction.cov[i] @ _weighted(table, index, i, holes), index, table
+        )
+        return pulled.T @ holes.rows
+
+    values, derivatives = summed(table), summed(slopes)
+    return -divided_differences(values, derivatives, weights, jnp.einsum("aak->k", slopes)) / 2
+
+
+def divided_differences(values: Array, slopes: Array, weights: Array, gauge: Array) -> Array:
+    """`(values[k, l] - values[l, k]) / (weights[k] - weights[l])`, where rows move with the weight.
+
+    The mean of the `slopes` takes over where that would lose digits. `gauge` tells where: it is
+    any slope in the weight, and nearly equal for two modes only if all slopes are.
+    """
+    close = jnp.finfo(weights.dtype).eps ** (1 / 3) * abs(gauge + gauge[:, None])
+    tied = abs(gauge - gauge[:, None]) <= close
+    quotient = (values - values.T) / jnp.where(tied, 1, weights[:, None] - weights)
+    return jnp.where(tied, (slopes + slopes.T) / 2, quotient)
+
+
+def _weighted(table: Table, index: Array, hole: Array, holes: Holes) -> Float[Array, "hole mode"]:
+    row = table[index[hole]]
+    return holes.rows * (row if len(table) == len(index) else row[index])
+
+
+def _by_hole(function: Callable[[Array], Array], index: Array, table: Table) -> Array:
+    """`function` of each gap's number: all at once if that needs no more memory than the table."""
+    holes = jnp.arange(len(index))
+    return jax.vmap(function)(holes) if len(table) == len(index) else lax.map(function, holes)
+
+
+def table_cost(holes: int, slots: int, modes: int) -> tuple[float, float]:
+    """Rough counts of the operations and the numbers held, once the table is known."""
+    table = float(min(holes, slots)) ** 2 * modes
+    return 100.0 * holes**2 * modes + 4.0 * holes**3, 6 * table + 6.0 * holes**2
