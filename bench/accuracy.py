@@ -1,0 +1,163 @@
+"""Held-out accuracy on real data. Each model is chosen by AIC, which sees no held-out score.
+
+`python -m bench.accuracy [ozone] [pm10] [bivariate] [kriged-kalman] [wind]` runs the named parts,
+or all. The data are in the folder that `STJAX_DATA` names.
+"""
+
+import sys
+import warnings
+
+import numpy as np
+
+import stjax as st
+from bench import measure
+from bench.workloads import real
+
+HELD_OUT = ["8", "11", "12", "14", "18", "21", "24", "28"]
+
+
+def field(space=None, time=None):
+    return st.Separable(space or st.Exponential(), time or st.AR(1))
+
+
+def ladder():
+    """Candidates, each of which adds one thing to the one before."""
+    place = {"place": field(st.White(), st.Static())}
+    lasting = {"place": field(st.Exponential(nugget=None), st.Static())}
+    local = {"local": field(st.White(), st.AR(1))}
+    daily = {"daily": field(st.Exponential(), st.Independent())}
+    return {
+        "field": {"field": field()},
+        "+ station effect": {"field": field()} | place,
+        "+ its spatial part": {"field": field()} | lasting,
+        "+ local AR(1)": {"field": field()} | lasting | local,
+        "+ daily field": {"field": field()} | lasting | local | daily,
+    }
+
+
+def quietly(model, data, **options):
+    """A candidate may have a variance at 0; whether it converged is shown in its row."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", st.FitWarning)
+        return st.fit(model, data, progress=False, **options)
+
+
+def choose(title, data, score, **options):
+    """Fit every candidate, and print its scores. Returns the converged one of least AIC."""
+    fits = {name: quietly(st.Model(parts, **options), data) for name, parts in ladder().items()}
+    best = min((name for name in fits if fits[name].converged), key=lambda name: fits[name].aic)
+    rows = [
+        {
+            title: name + " (chosen)" * (name == best),
+            "AIC": f"{fit.aic:.1f}",
+            "converged": fit.converged,
+        }
+        | score(fit)
+        for name, fit in fits.items()
+    ]
+    measure.print_table(rows)
+    return fits[best]
+
+
+def scores(found, observed):
+    seen = np.isfinite(observed)
+    errors = (found["prediction"].values - observed)[seen]
+    inside = ((found["lower"].values <= observed) & (observed <= found["upper"].values))[seen]
+    return {
+        "RMSE": f"{np.sqrt((errors**2).mean()):.3f}",
+        "MAE": f"{abs(errors).mean():.3f}",
+        "coverage": f"{inside.mean():.1%}",
+        "n": int(seen.sum()),
+    }
+
+
+def left_out(fit):
+    return scores(fit.cross_validate().predictions, fit.data.values)
+
+
+def ozone():
+    data = real("ny_ozone_2006", value="o8hrmax")
+    held = data.select(sites=HELD_OUT)
+    rest = data.select(sites=[name for name in data.sites if name not in HELD_OUT])
+    choose(
+        "New York ozone",
+        rest,
+        lambda fit: scores(fit.predict(held, noise=True), held.values),
+        trend="cMAXTMP + WDSP + RH",
+        transform="sqrt",
+    )
+
+
+def pm10():
+    data = real("de_pm10_2005")
+    for title, trend in {"PM10": "1", "PM10 with altitude": "altitude_m"}.items():
+        fit = choose(title, data, left_out, trend=trend, transform="sqrt")
+    for name, parts in {"field": ladder()["field"], "chosen": None}.items():
+        parts = parts or {key: ladder()["+ daily field"][key] for key in fit.model.components}
+        model = st.Model(parts, "altitude_m", "sqrt")
+        fitting, again = measure.seconds(lambda model=model: quietly(model, data))
+        validating = measure.seconds(again.cross_validate)[0]
+        print(f"{name}: second fit {fitting:.1f} s, cross-validation {validating:.1f} s\n")
+
+
+def bivariate():
+    """Tmin is hidden at every fifth station."""
+    data = real("noaa_daily_1993", value=["Tmax", "Tmin"])
+    values, hidden = np.array(data.values), np.full(data.shape, np.nan)
+    hidden[:, ::5, 1], values[:, ::5, 1] = values[:, ::5, 1], np.nan
+    model = st.Model(field(), trend="lat + harmonic(365.25, 1)")
+    rows = []
+    for variables in (["Tmin"], ["Tmax", "Tmin"]):
+        fit = quietly(model, data.with_values(values).select(variables=variables))
+        found = scores(fit.smooth(noise=True).sel(variable="Tmin"), hidden[..., 1])
+        rows.append(
+            {"hidden Tmin from": " and ".join(variables), "converged": fit.converged} | found
+        )
+    measure.print_table(rows)
+
+
+def kriged_kalman():
+    data = real("noaa_daily_1993", value=["Tmax", "Tmin"]).select(variables=["Tmax"])
+    fields = {"fields": st.LowRank(st.PrincipalFields(st.Exponential(), rank=20), st.AR(1))}
+    models = {
+        "separable": field(),
+        "20 principal fields": fields,
+        "+ correlated error": fields | {"error": field(time=st.Independent())},
+    }
+    rows = []
+    for name, parts in models.items():
+        fit = quietly(st.Model(parts, trend="lat + harmonic(365.25, 1)"), data)
+        rows.append(
+            {"NOAA Tmax": name, "AIC": f"{fit.aic:.1f}", "converged": fit.converged} | left_out(fit)
+        )
+    measure.print_table(rows)
+
+
+def wind():
+    data = real("irish_wind")
+    data = data.with_values(np.sqrt(data.values))
+    still, moving = (
+        quietly(
+            st.Model(st.Advection(st.Exponential(), velocity), "site + harmonic(365.25, 2)"), data
+        )
+        for velocity in (0, None)
+    )
+    assert still.converged and moving.converged
+    print(
+        f"Irish wind: velocity {moving.params['velocity'].round(1)} km a day east and north, with "
+        f"standard errors {moving.stderr['velocity'].round(1)}; the log-likelihood gains "
+        f"{moving.loglik - still.loglik:.1f} over no velocity.\n"
+    )
+
+
+PARTS = {
+    "ozone": ozone,
+    "pm10": pm10,
+    "bivariate": bivariate,
+    "kriged-kalman": kriged_kalman,
+    "wind": wind,
+}
+
+if __name__ == "__main__" and measure.data_folder():
+    for part in sys.argv[1:] or PARTS:
+        PARTS[part]()
