@@ -1,0 +1,86 @@
+"""The command as a process of its own, and the demo."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+from PIL import Image
+
+import stjax as st
+from stjax.cli import cache, console, demonstration
+
+
+def python(script, **environment):
+    inherited = {k: v for k, v in os.environ.items() if not k.startswith("JAX_")}
+    done = subprocess.run(
+        [sys.executable, "-c", script], env=inherited | environment, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    return done
+
+
+def test_help_loads_none_of_the_work():
+    done = python("""
+import sys
+from stjax.cli import main
+for command in ([], ["fit"], ["predict"], ["forecast"], ["cv"], ["simulate"], ["study"], ["demo"]):
+    assert main([*command, "--help"]) == 0
+assert not {"matplotlib", "xarray", "formulaic", "rich", "stjax.cli.inputs"} & set(sys.modules)
+""")
+    assert done.stdout.count("Usage: stjax") == 8 and "--sites FILE" in done.stdout
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no XDG_CACHE_HOME")
+def test_a_second_run_finds_its_programs_in_the_cache(files, tmp_path):
+    script = f"""
+from stjax.cli import main
+assert main(["simulate", {str(tmp_path / "given.stjax")!r}]) == 0
+"""
+    first = python(script, XDG_CACHE_HOME=str(tmp_path / "cache"))
+    kept = set((tmp_path / "cache" / "stjax").glob("*-cache"))
+    second = python(script, XDG_CACHE_HOME=str(tmp_path / "cache"))
+    assert kept and set((tmp_path / "cache" / "stjax").glob("*-cache")) == kept
+    assert first.stdout == second.stdout and len(first.stdout.splitlines()) == 481
+    assert set(second.stderr.splitlines()) <= {"simulating ..."}
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no such modes")
+def test_a_cache_that_others_can_write_to_is_not_used(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    assert cache.private_folder().stat().st_mode & 0o077 == 0
+    (tmp_path / "stjax").chmod(0o777)
+    assert cache.private_folder() is None
+    (tmp_path / "file").touch()
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "file"))
+    assert cache.private_folder() is None
+
+
+def test_only_a_long_stage_is_announced_in_a_log(capsys, monkeypatch):
+    with console.stage("quick"):
+        pass
+    monkeypatch.setattr(console, "_PATIENCE", 0)
+    with console.stage("slow\x1b[2J"):
+        while not (said := capsys.readouterr().err):
+            time.sleep(0.01)
+    assert said.strip() == "slow?[2J ..."
+
+
+def test_the_nearest_station_is_the_nearest_with_a_reading():
+    data = st.Panel([[0, 1, 2], [0, np.nan, 3]], [0, 1, 5])
+    assert demonstration.nearest(data, np.array([True, False, False])).ravel().tolist() == [1, 3]
+
+
+def test_demo(stjax):
+    ran = stjax("demo --json")
+    facts = json.loads(ran.out)
+    assert ran.status == 0 and facts["converged"] and "warning" not in ran.err
+    assert facts["held_out"]["stjax"]["rmse"] < 0.9 * facts["held_out"]["nearest station"]["rmse"]
+    assert 0.9 < facts["coverage"] < 0.99 and "no warranty" in facts["credit"]
+    assert [path.name for path in Path().iterdir()] == ["stjax-demo.png"]
+    with Image.open("stjax-demo.png") as picture:
+        assert picture.width > 1000
