@@ -76,15 +76,7 @@ class Fit(Result):
         return sum(part.outline(self.encoder.anchor)[1] for part in self.model.parts if part.markov)
 
     def labels(self, name: str) -> Sequence[Sequence[str]] | None:
-        owner, _, own = name.rpartition(".")
-        if owner in self.model.components and (found := self.model.components[owner].labels(own)):
-            return found
-        variables, sites = (
-            list(self.encoder.origin.variables),
-            self.encoder.origin.sites.astype(str),
-        )
-        noise = [list(sites), variables] if self.model.noise_by == "site" else [variables]
-        return {"trend": [self.terms, variables], "noise": noise}.get(name)
+        return axis_labels(self.model, self.encoder, name)
 
     def facts(self) -> dict[str, str]:
         model, origin = self.model, self.encoder.origin
@@ -290,6 +282,16 @@ class Fit(Result):
         targets.require(list(self.model.known_variance))
         known = self.encoder.known(targets.lookup)
         return noise if known is None else noise + known
+
+
+def axis_labels(model: Model, encoder: Encoder, name: str) -> Sequence[Sequence[str]] | None:
+    """Names along each axis of a parameter, where there are any."""
+    owner, _, own = name.rpartition(".")
+    if owner in model.components and (found := model.components[owner].labels(own)):
+        return found
+    variables, sites = list(encoder.origin.variables), list(encoder.origin.sites.astype(str))
+    noise = [sites, variables] if model.noise_by == "site" else [variables]
+    return {"trend": [encoder.trend.names, variables], "noise": noise}.get(name)
 
 
 def _request(targets: Targets) -> Request:

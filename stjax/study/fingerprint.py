@@ -1,5 +1,6 @@
 """Digests of models, arrays and functions that are the same in every process."""
 
+import contextlib
 import dataclasses
 import functools
 import hashlib
@@ -93,7 +94,10 @@ def _methods(kind: type) -> list[Any]:
 
 
 def _of_function(function: types.FunctionType) -> list[Any]:
-    cells = [cell.cell_contents for cell in function.__closure__ or ()]
+    cells = []
+    for cell in function.__closure__ or ():
+        with contextlib.suppress(ValueError):  # The variable has no value yet.
+            cells.append(cell.cell_contents)
     if _is_library(function):
         return [cells]
     used = {

@@ -9,6 +9,7 @@ import numpy as np
 
 from stjax.data.panel import Panel
 from stjax.inference.estimator import Options
+from stjax.inference.fit import axis_labels
 from stjax.inference.fitting import Setup
 from stjax.inference.frk.model import AdaptiveFRK
 from stjax.inference.simulation import as_key, generator
@@ -118,7 +119,7 @@ class Scenario(NamedTuple):
 
     job: Job
     truth: dict[str, np.ndarray]
-    labels: dict[str, list[list[str]]]
+    labels: dict[str, Any]
     inputs: dict[str, Any]
 
     def identity(self) -> dict[str, str]:
@@ -155,8 +156,7 @@ class Scenario(NamedTuple):
         setup = Setup.of(model, like.with_values(pilot[0]), options)
         unset = {p.name for p in parameters(model) if p.value is None}
         owners = np.array([name in unset for name in setup.estimator.free.owners()], dtype=bool)
-        variables, terms = list(like.variables), setup.encoder.trend.names
-        sites = [list(like.sites.astype(str))] * (model.noise_by == "site")
+        true = _true_values(source, Encoder(truth, like).trend.names, setup)
         inputs = {
             "key": key,
             "like": (np.isnan(like.values), like.coords, like.lonlat, like.lattice_shape),
@@ -173,8 +173,8 @@ class Scenario(NamedTuple):
                 owners,
                 batches,
             ),
-            _true_values(source, Encoder(truth, like).trend.names, setup),
-            {"trend": [terms, variables], "noise": [*sites, variables]},
+            true,
+            {name: axis_labels(setup.estimator.model, setup.encoder, name) for name in true},
             inputs,
         )
 
