@@ -70,7 +70,7 @@ def nearest(data: st.Panel, held: np.ndarray) -> np.ndarray:
 
 
 def _draw(figure: Any, fit: st.Fit) -> None:
-    with resources.files(__package__).joinpath("us_outline.csv").open() as file:
+    with resources.files("stjax.cli").joinpath("us_outline.csv").open() as file:
         outline = np.loadtxt(file, delimiter=",")
     west, south, east, north = *outline.min(axis=0) - 0.5, *outline.max(axis=0) + 0.5
     cells = {"lon": np.arange(west, east, 0.35), "lat": np.arange(south, north, 0.28)}

@@ -22,6 +22,7 @@ from stjax.data.times import show
 from stjax.inference.targets import as_places
 
 _OF_ONE_FILE = ("delimiter", "sheet", "header")
+_ONE_FILE_ARGUMENT = re.compile(rf"\b({'|'.join(_OF_ONE_FILE)})=")
 _MOST_GRID_CELLS = 2000
 
 
@@ -54,25 +55,25 @@ def _sites(path: Path, form: Format) -> pd.DataFrame:
 def panel(path: Path, layout: Layout, form: Format) -> st.Panel:
     """The readings in a file."""
     own = {name: getattr(layout, f"sites_{name}") for name in _OF_ONE_FILE}
-    sites: Any = layout.sites
-    if sites is not None:
+
+    def stations(path: Path) -> pd.DataFrame:
         try:
-            table = _sites(sites, dataclasses.replace(form, site=None, **own))
-            sites = table if any(given is not None for given in own.values()) else sites
+            return _sites(path, dataclasses.replace(form, site=None, **own))
         except ValueError as error:
-            # Other flaws are left to `read`, which knows the ids and may drop stations.
-            message, count = re.subn(rf"\b({'|'.join(_OF_ONE_FILE)})=", r"sites_\1=", str(error))
-            if count or any(given is not None for given in own.values()):
-                raise ValueError(message) from None
-    data = st.read(
-        path,
-        sites,
-        layout.value[0] if layout.value and len(layout.value) == 1 else layout.value or None,
-        step=layout.step,
-        duplicates=layout.duplicates,  # pyright: ignore[reportArgumentType]
-        unlocated=layout.unlocated,  # pyright: ignore[reportArgumentType]
-        **_options(form),
-    )
+            raise ValueError(_ONE_FILE_ARGUMENT.sub(r"sites_\g<0>", str(error))) from None
+
+    sites: Any = layout.sites
+    if sites is not None and any(given is not None for given in own.values()):
+        sites = stations(sites)
+    value = layout.value[0] if layout.value and len(layout.value) == 1 else layout.value or None
+    options = {name: getattr(layout, name) for name in ("step", "duplicates", "unlocated")}
+    try:
+        data = st.read(path, sites, value, **options, **_options(form))
+    except ValueError as error:
+        # If the stations are at fault, reading them alone names the flag that is theirs.
+        if isinstance(sites, Path) and _ONE_FILE_ARGUMENT.search(str(error)):
+            stations(sites)
+        raise
     return data.as_lattice() if layout.lattice else data
 
 

@@ -1,6 +1,7 @@
 """Results as CSV, NetCDF, pictures and JSON. Every file is written atomically."""
 
 import csv
+import functools
 import json
 import math
 import os
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 
 TABLES = (".csv", ".nc")
 _DPI = 130
+_MOST_FRAMES = 1000
 
 Writer = Callable[[Path], None]
 
@@ -65,6 +67,11 @@ class Destination:
     @property
     def kinds(self) -> set[str]:
         return {path.suffix.lower() for path in self.paths}
+
+    def check_frames(self, count: int) -> None:
+        """An animation is held in memory, at about a megabyte for each time."""
+        if ".gif" in self.kinds and count > _MOST_FRAMES:
+            raise ValueError(f"a .gif takes at most {_MOST_FRAMES} times, but there are {count}")
 
     def deliver(
         self, writers: Mapping[str, Writer], facts: Mapping[str, Any], text: str = ""
@@ -116,9 +123,7 @@ def csv_of(rows: Callable[[], pd.DataFrame]) -> Writer:
 def _write_csv(table: pd.DataFrame, file: IO[str]) -> None:
     safe = table.copy(deep=False)
     for name in _text_columns(table):
-        safe[name] = table[name].map(
-            {text: as_text(text) for text in table[name].dropna().unique()}
-        )
+        safe[name] = table[name].map(functools.cache(as_text), na_action="ignore")
     safe.columns = [as_text(name) for name in table.columns]
     # A bare carriage return ends a spreadsheet's row, but only this quoting covers it everywhere.
     safe.to_csv(file, index=False, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
@@ -140,7 +145,7 @@ def netcdf_of(dataset: Callable[[], "xr.Dataset"]) -> Writer:
         found = dataset().copy()
         for name, values in list(found.variables.items()):
             if getattr(values.dtype, "tz", None) is not None:
-                utc = found.indexes[name].tz_convert("UTC").tz_localize(None)
+                utc = pd.DatetimeIndex(found.indexes[name]).tz_convert(None)
                 found[name] = (values.dims, utc, {"time_zone": "UTC"})
             elif values.dtype.kind not in "biufM":
                 texts = np.where(pd.isna(values.values), "", values.values).astype(str)

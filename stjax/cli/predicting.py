@@ -28,6 +28,7 @@ def predict(
     steps = inputs.steps_of(times, fit.data) if times else np.arange(fit.data.shape[0])
     if destination.kinds == {".png"} and not where.station:
         steps = steps[-1:]
+    destination.check_frames(len(steps))
     at, options = _request(fit, steps, where, form)
     with console.stage("predicting"):
         found = fit.predict(at, times=fit.data.times_at(steps), lead=lead, **options)
@@ -42,6 +43,7 @@ def forecast(saved: Path, count: int, where: Where, form: Format, output: Output
     destination = outputs.Destination(output, _KINDS, [saved, where.at, where.covariates])
     if count < 1:
         raise ValueError(f"--steps is {count}, but it must be 1 or more")
+    destination.check_frames(count)
     fit = inputs.saved_fit(saved)
     inputs.check_size(count, fit.data.shape[1])
     at, options = _request(fit, fit.data.shape[0] + np.arange(count), where, form)

@@ -45,6 +45,7 @@ def simulate(
     destination = outputs.Destination(output, kinds, [path, like, layout.sites])
     _check_seed(seed)
     truth, data = _truth(path, like, layout, form)
+    destination.check_frames(data.shape[0])
     with console.stage("simulating"):
         drawn = st.simulate(seed, truth.model, data)
 

@@ -66,7 +66,7 @@ def entries(
                 continue
             seen.add((index[:-2], value))
         parts = [
-            str(i) if labels is None else labels[axis][i]
+            str(i if labels is None else labels[axis][i])
             for axis, i in enumerate(index)
             if values.shape[axis] > 1 or (labels is not None and axis == 0 and name == "trend")
         ]

@@ -167,6 +167,7 @@ def test_a_recursion_from_a_model_file(stjax):
         ("predict given.stjax --level 95", "between 0 and 1"),
         ("forecast given.stjax", "--covariates FILE"),
         ("forecast given.stjax --covariates stations.csv", "no column of times"),
+        ("forecast given.stjax --steps 2000 -o a.gif", "at most 1000 times"),
         ("forecast given.stjax --steps 0", "1 or more"),
         ("forecast given.stjax --steps 1000000000", "too many"),
         ("cv given.stjax --by week", "'site', 'blocks' or 'rolling'"),

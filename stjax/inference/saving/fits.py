@@ -1,5 +1,6 @@
 """What each kind of fit saves, and how it is put together again."""
 
+import functools
 import os
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
@@ -69,7 +70,7 @@ class _Kind(NamedTuple):
 
 _KINDS = {
     "AdaptiveFit": _Kind(
-        AdaptiveFit, _fit_record, lambda *saved: _fit(*saved, AdaptiveFit, BinnedEncoder)
+        AdaptiveFit, _fit_record, functools.partial(_fit, kind=AdaptiveFit, encode=BinnedEncoder)
     ),
     "Fit": _Kind(Fit, _fit_record, _fit),
     "StateSpaceFit": _Kind(
