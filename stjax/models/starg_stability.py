@@ -33,7 +33,7 @@ class StableModes(Constraint):
     Each of two barriers is 0 at the origin, infinite at the region's edge, and rises along the
     curves on which it shrinks the coefficients: those of lag 0 by a factor `s`, then those of lag
     `h` by `s^h`, which scales every root by `s`. A free vector is shrunk until
-    `s (1 + barrier) = 1`.
+    `s exp(barrier / 4) = 1`, so its distance from the edge falls as a fourth power of its length.
 
     Attributes:
         eigenvalues: `(matrix, mode)`.
@@ -58,9 +58,11 @@ class StableModes(Constraint):
 
     def _stages(self) -> list[tuple[bool, np.ndarray]]:
         """Whether each barrier is the temporal one, and the powers of its factor."""
-        lags = self.terms.places()[0]
+        lags = self.terms.places()[0].astype(float)
         return [
-            (time, powers) for time, powers in ((False, lags == 0), (True, lags)) if any(powers)
+            (time, powers)
+            for time, powers in ((False, 1.0 * (lags == 0)), (True, lags))
+            if any(powers)
         ]
 
     def constrain(self, free: Array, shape: tuple[int, ...]) -> Array:
@@ -68,15 +70,15 @@ class StableModes(Constraint):
         for temporal, powers in self._stages():
 
             def excess(s: Array, phi: Array, temporal: bool = temporal, n: Any = powers) -> Array:
-                return s * (1 + self._barrier(phi * s ** n.astype(float), temporal=temporal)) - 1
+                return jnp.log(s) + self._barrier(phi * s**n, temporal=temporal) / 4
 
-            phi *= _root(excess, phi) ** powers.astype(float)
+            phi *= _root(excess, phi) ** powers
         return phi
 
     def unconstrain(self, value: Any) -> Any:
         free = value
         for temporal, powers in self._stages():
-            free = free * (1 + self._barrier(value, temporal=temporal)) ** powers.astype(float)
+            free = free * np.exp(self._barrier(value, temporal=temporal) / 4 * powers)
         return free
 
     def contains(self, value: Any) -> Any:

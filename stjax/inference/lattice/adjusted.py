@@ -40,7 +40,9 @@ class Quadratic(Criterion):
     def summarise(self, field: STARG, values: Float[Array, "time site"]) -> Any: ...
 
     @abc.abstractmethod
-    def value(self, field: STARG, noise: Any, observations: Observations, summary: Any) -> Array: ...
+    def value(
+        self, field: STARG, noise: Any, observations: Observations, summary: Any
+    ) -> Array: ...
 
     @property
     def solver_name(self) -> str:
