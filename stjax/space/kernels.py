@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from stjax.numerics.bessel import matern
 from stjax.numerics.constraints import Interval, Positive, Real
-from stjax.numerics.parameters import fill, parameter, replace
+from stjax.numerics.parameters import fill, parameter, parameters, replace
 from stjax.space.correlation import Distance, Kernel, KernelSum, Matrix, check_kernel
 from stjax.space.decay import Pairs, stretch
 from stjax.space.sites import Sites
@@ -39,6 +39,16 @@ def _nugget() -> Any:
 
 class _Isotropic(Kernel):
     """A built-in function of distance, known to be 1 at 0."""
+
+    def between(self, first: Any, second: Any) -> Matrix:
+        # Not in the constructor, which may be building a batch of kernels for `vmap`.
+        for name, value, _ in parameters(self):
+            if np.size(value) > 1:
+                raise ValueError(
+                    f"the {name} of {type(self).__name__} has shape {np.shape(value)}, but it must "
+                    "be one number; Anisotropic gives each direction its own range"
+                )
+        return super().between(first, second)
 
     def diagonal(self, sites: Sites) -> Float[Array, " site"]:
         return jnp.ones(len(sites))

@@ -204,3 +204,9 @@ def test_bad_arguments():
         Toroidal(Exponential(), 0)
     with pytest.raises(ValueError, match="two coordinates"):
         Anisotropic(Exponential(1), 0, 2).between(COORDS[:, :1], COORDS[:, :1])
+
+
+def test_a_range_for_each_site_is_refused():
+    places = np.array([[0.0, 0], [1, 1]])
+    with pytest.raises(ValueError, match=r"range of Exponential has shape \(2,\)"):
+        Exponential([1.0, 2.0]).between(places, places)
