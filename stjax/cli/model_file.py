@@ -29,7 +29,7 @@ def default(data: st.Panel, **changes: Any) -> st.Model:
     times, sites, _ = data.shape
     memory = st.AR(1) if times >= 5 else st.Independent()
     if sites > _MOST_NEIGHBOURS and len(data.coord_names) < 3:
-        return st.Model(st.LowRank(st.Bisquare(3), memory), **changes)
+        return st.Model(st.LowRank(st.Bisquare(4), memory), **changes)
     field = st.Separable(st.Exponential() if sites >= 3 else st.White(), memory)
     if times < 5 or sites < 5:
         return st.Model(field, **changes)

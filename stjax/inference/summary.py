@@ -56,7 +56,8 @@ def entries(
     """The label and index of each entry worth a row: not a repeat, nor a structural zero."""
     rows, seen = [], set()
     for index in np.ndindex(values.shape):
-        value = float(values[index])
+        # Entries that are tied together agree only up to rounding.
+        value = float(f"{values[index]:.11g}")
         if labels is None and values.ndim > 1 and values.size > 1:
             off_diagonal = values.shape[-1] == values.shape[-2] and index[-1] != index[-2]
             mirrored = values.ndim == 2 and off_diagonal and np.allclose(values, values.T, 1e-12, 0)

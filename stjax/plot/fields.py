@@ -8,12 +8,11 @@ from matplotlib.axes import Axes
 
 from stjax.data.labels import listing
 from stjax.data.panel import Panel
-from stjax.data.times import show
 from stjax.inference import targets
 from stjax.inference.fit import Fit
 from stjax.numerics.arrays import in_float64
 from stjax.plot import canvas
-from stjax.plot.picking import at_time, quantity
+from stjax.plot.picking import at_time, caption, quantity
 from stjax.plot.surface import Surface
 
 
@@ -39,13 +38,13 @@ def map(
         outline: The `(corner, 2)` coordinates of a border, outside which cells are hidden.
         style: For matplotlib, such as `cmap`, `vmin` and `vmax`.
     """
-    field, caption = at_time(quantity(values, what, variable), time)
+    field, title = at_time(quantity(values, what, variable), time)
     surface = Surface(field)
     ax = canvas.one(ax, surface.size)
     surface.draw(ax, field, field.name, outline, **_colours(what) | style)
     if stations is not None:
         surface.mark(ax, stations)
-    ax.set_title(caption)
+    ax.set_title(title)
     return ax
 
 
@@ -91,7 +90,7 @@ def animate(
 
     def advance(index: int) -> list[Any]:
         artist.set_array(np.ma.masked_invalid(surface.arrange(frames[index])))
-        return [artist, shown.set_title(show(times[index]))]
+        return [artist, shown.set_title(caption(times[index]))]
 
     advance(0)
     figure: Any = shown.figure

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from stjax.data.labels import find, listing
@@ -47,6 +48,10 @@ def pick(values: xr.DataArray, dim: str, wanted: Any) -> xr.DataArray:
     return values.isel({dim: 0 if wanted is None else find(values.indexes[dim], [wanted], dim)[0]})
 
 
+def caption(time: Any) -> str:
+    return show(time) if isinstance(time, pd.Timestamp) else f"time {time}"
+
+
 def at_time(values: xr.DataArray, time: Any) -> tuple[xr.DataArray, str]:
     """The values at a time label, the last time by default, or their `"mean"`; and a caption."""
     if "time" not in values.dims:
@@ -65,4 +70,4 @@ def at_time(values: xr.DataArray, time: Any) -> tuple[xr.DataArray, str]:
         index = times.get_indexer(wanted)[0]
         if index < 0:
             raise ValueError(f"time {show(time)} is not among those to draw, from {span}")
-    return values.isel(time=index), show(times[index])
+    return values.isel(time=index), caption(times[index])

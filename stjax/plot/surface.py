@@ -77,7 +77,7 @@ class Surface:
         if arranged.ndim == 2 and self.columns and self.rows:
             artist = ax.pcolormesh(self.columns[1], self.rows[1], arranged, **style)
         else:
-            dots = {"s": np.clip(6000 / len(arranged), 2, 70), "linewidths": 0}
+            dots = {"s": min(500 / len(arranged) ** 0.5, 70), "linewidths": 0}
             artist = ax.scatter(self.x, self.y, c=arranged, plotnonfinite=True, **dots | style)
         if outline is not None:
             corners = np.column_stack(self.project(outline))

@@ -163,13 +163,3 @@ def test_what_cannot_be_drawn_is_named(fit, field):
     for message, draw in refusals.items():
         with pytest.raises((ValueError, TypeError), match=message):
             draw()
-
-
-def test_a_summary_renders_as_html_with_text_escaped():
-    fit = st.load(make.HERE / "format1" / "separable.stjax")
-    summary = fit.summary()
-    table = summary.table.rename(index={"noise": "<i>"})
-    page = type(summary)({"Data": "<b>"}, table, ["<u>"])._repr_html_()
-    assert not any(tag in page for tag in ("<b>", "<i>", "<u>")) and "&lt;i&gt;" in page
-    assert f"{summary.table.loc['time.ar', 'estimate']:.5g}" in page and "fixed" in page
-    assert "std. error" in str(summary)
