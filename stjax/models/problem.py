@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from stjax.data.gaps import Gaps, count_gaps
 from stjax.models.model import Model
+from stjax.models.transforms import Untransformed
 from stjax.numerics.gls import regress
 from stjax.numerics.parameters import is_off, replace
 from stjax.space.sites import Sites
@@ -165,7 +166,9 @@ def observe(
     """
     seen = ~jnp.isnan(problem.values)
     values = jnp.where(seen, problem.values, 1)
-    log_jacobian = jnp.where(seen, model.transform.log_slope(values, seen), 0).sum()
+    log_jacobian = jnp.zeros((), values.dtype)
+    if not isinstance(model.transform, Untransformed):  # XLA would sum an array of zeros
+        log_jacobian = jnp.where(seen, model.transform.log_slope(values, seen), 0).sum()
     mean, memory = driven_mean(model, problem.sites, problem.inputs, earlier and earlier.memory)
     values = jnp.where(seen, model.transform.forward(values) - mean, 0)
     design = jnp.asarray(problem.design)

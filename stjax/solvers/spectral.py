@@ -12,10 +12,11 @@ from jaxtyping import Array
 
 from stjax.models.model import Model
 from stjax.models.problem import Observations, Problem
-from stjax.numerics.gls import Profile
+from stjax.numerics.gls import Profile, profile
 from stjax.numerics.parameters import is_off, parameters, replace
 from stjax.numerics.trigonometric import Waves
 from stjax.solvers import modes
+from stjax.solvers import spectral_stream as stream
 from stjax.solvers.banks import KalmanBank
 from stjax.solvers.eigen import rotated_columns, with_holes
 from stjax.solvers.holes import Holes, table_cost
@@ -98,9 +99,29 @@ class Spectral(Solver):
         return rotated_columns(observations, holes, capacity, waves.forward, waves.rows)
 
     def likelihood(self, parts: Parts, observations: Observations, reml: bool) -> Profile:
+        bank, flat = wave_bank(parts, observations), reml * observations.terms
+        few = observations.terms < stream.MOST_COLUMNS and not observations.gaps.ragged
+        if few and len(bank.initial_cov) == 1:
+            return profile(*self._streamed(bank, observations), flat)[0]
         columns, holes = self._columns(observations) if self.columns is None else self.columns
-        bank = wave_bank(parts, observations)
-        return modes.likelihood(bank, columns, reml * observations.terms, holes)
+        return modes.likelihood(bank, columns, flat, holes)
+
+    def _streamed(self, bank: KalmanBank, observations: Observations) -> tuple[Array, Array]:
+        moving = bank.matrices["transition"], bank.matrices["state_cov"], bank.initial_cov
+        noise = jnp.full(bank.initial_cov.shape[2], jnp.sum(observations.noise))
+        scalars = stream.Scalars(*(matrix[0, 0] for matrix in moving), noise)
+        seen, design = observations.seen[:, :, 0], observations.design
+        if self.columns is not None:
+            columns, waves = list(self.columns[0][:, 0].swapaxes(0, 1)), None
+        else:
+            design = jnp.broadcast_to(design, (len(design), seen.shape[1], design.shape[2]))
+            columns, waves = (
+                [*jnp.moveaxis(design, 2, 0), observations.data[:, :, 0, 0]],
+                self.waves,
+            )
+        logdet, gram = stream.logdet_and_gram(scalars, columns, seen[:, 0], waves)
+        # Traced data may have gaps that their panel did not declare.
+        return jnp.where((seen == seen[:, :1]).all(), logdet, jnp.nan), gram
 
     def posterior(
         self, parts: Parts, observations: Observations, lead: int | None, horizon: int, after: Any

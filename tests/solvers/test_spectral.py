@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import stjax as st
+from stjax.solvers import spectral_stream
 from tests import lattices, reference
 from tests.lattices import CELLS, NOISE, STEPS, VARIANCE, Case
 from tests.lowering import assert_lowers_for_cuda
@@ -65,7 +66,7 @@ def test_a_lead_uses_only_the_past_and_an_update_goes_on():
     assert early.update(data.values[-1:]).loglik == pytest.approx(fit.loglik, rel=1e-11)
 
 
-@pytest.mark.parametrize("name", ["zero, by direction, zero start", "zero", "areal"])
+@pytest.mark.parametrize("name", ["zero, p 2, order 2", "areal"])
 def test_derivatives(name):
     (case, solver), data = CASES[name], lattices.panel(gaps=True)
     x = np.array([*case.phi, VARIANCE, NOISE])
@@ -78,9 +79,33 @@ def test_derivatives(name):
         return reference.loglik(cov, data.values, ONES)
 
     np.testing.assert_allclose(jax.jit(jax.grad(ours))(x), reference.gradient(theirs, x), 1e-6)
-    if name == "zero":
-        wanted = reference.hessian(theirs, x)
-        np.testing.assert_allclose(jax.jit(jax.hessian(ours))(x), wanted, 1e-4)
+
+
+def test_the_single_pass_has_the_dense_derivatives_in_parameters_and_data(monkeypatch):
+    monkeypatch.setattr(spectral_stream, "_CHUNK_CELLS", 4 * CELLS)
+    case, values = CASES["zero"][0], lattices.panel().values.copy()
+    values[3] = np.nan
+    data, x = st.Panel.lattice(values.reshape(STEPS, 4, 5)), np.array([*case.phi, VARIANCE, NOISE])
+    design = np.column_stack([ONES, np.arange(len(ONES)) // CELLS])
+
+    def ours(x):
+        model = st.Model(case.field(x[:-2], x[-2]), trend="step", noise=x[-1])
+        return st.loglik(model, data, solver="spectral")
+
+    def theirs(x, scale=1.0):
+        cov = case.covariance(STEPS, x[:-2], x[-2]) + x[-1] * np.eye(len(ONES))
+        return reference.loglik(cov, scale * values, design)
+
+    np.testing.assert_allclose(jax.jit(jax.hessian(ours))(x), reference.hessian(theirs, x), 1e-4)
+    np.testing.assert_allclose(jax.jit(jax.grad(ours))(x), reference.gradient(theirs, x), 1e-6)
+    scaled = jax.jit(
+        jax.grad(
+            lambda s: st.loglik(
+                case.model("step"), data.with_values(values + (s - 1) * np.nan_to_num(values))
+            )
+        )
+    )
+    np.testing.assert_allclose(scaled(1.0), (theirs(x, 1.1) - theirs(x, 0.9)) / 0.2, 1e-9)
 
 
 def test_no_noise_reml_and_a_trend_by_time():
@@ -115,7 +140,7 @@ def test_ozone_anomalies_match_statsmodels(boundary, wanted):
 
 def test_no_array_grows_with_the_square_of_the_cells():
     program = jax.jit(jax.grad(st.loglik)).lower(lattices.table_1(), lattices.blank(5, 31, 37))
-    assert "5x1x1x1147" in program.as_text()
+    assert "5x1147" in program.as_text()
     assert "1147x1147" not in program.as_text()
 
 
