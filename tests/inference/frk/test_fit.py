@@ -3,6 +3,7 @@ import pytest
 
 import stjax as st
 from bench import frk_paper
+from stjax.cli import model_file
 from stjax.numerics.parameters import replace
 from tests.inference.frk.fields import BASIS, BINS, GIVEN, SITES, STEPS, model, network, predicted
 
@@ -154,3 +155,14 @@ def test_the_papers_first_example_on_a_shorter_series():
     assert errors[1][0] < 0.93
     assert errors[1][0] < errors[0][0] < 1.05 * example.published[0]
     assert errors[0][1] < 1.05 * errors[1][1]
+
+
+def test_a_model_file_can_name_it(tmp_path):
+    path = tmp_path / "model.toml"
+    path.write_text(
+        'kind = "AdaptiveFRK"\nbasis = {kind = "Bisquare", resolutions = 2}\n'
+        'trend = {kind = "Cosine", frequencies_x = 2}\nlead = 1\nholdout = ["3", "4"]\n'
+    )
+    found = model_file.read(path).model
+    assert (found.basis.resolutions, found.lead, found.holdout) == ((1, 2), 1, ("3", "4"))
+    assert isinstance(found.trend_basis, st.Cosine)
