@@ -54,7 +54,7 @@ def _names_in_code(code: str) -> list[str]:
     if "`" in code and re.search(r"""['"\\#]""", code):
         raise refusal
     try:
-        tree = ast.parse(re.sub(r"`[^`]*`", " 0 ", code).strip(), mode="eval")
+        tree = ast.parse(re.sub(r"`[^`]*`", " pi ", code).strip(), mode="eval")
     except SyntaxError:
         raise refusal from None
     names = list(quoted)
@@ -69,13 +69,22 @@ def _names_in_code(code: str) -> list[str]:
             children = [*node.args, *node.keywords]
         elif isinstance(node, ast.Name):
             names.extend([] if node.id == "pi" else [node.id])
-        elif not isinstance(node, _SYNTAX):
+        elif not isinstance(node, _SYNTAX) or _is_huge_power(node):
             raise refusal
         for child in children:
             visit(child)
 
     visit(tree)
     return names
+
+
+def _is_huge_power(node: ast.AST) -> bool:
+    """Python's integers have no limit, so `9**9**9` would never finish."""
+    if not (isinstance(node, ast.BinOp) and isinstance(node.op, ast.Pow)):
+        return False
+    if any(isinstance(part, ast.Name) for part in ast.walk(node)):
+        return False
+    return not re.fullmatch(r"[\d.]+ \*\* -?\d{1,2}(\.\d+)?", ast.unparse(node))
 
 
 class Columns:

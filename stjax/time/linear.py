@@ -15,13 +15,15 @@ from stjax.numerics.constraints import Covariance, Groups
 from stjax.numerics.parameters import fill, parameter, replace
 from stjax.numerics.stationary import Stationary, companion, spectral_radius
 from stjax.time import moments
-from stjax.time.process import Inputs, Layout, Process
+from stjax.time.process import MOST_LAGS, Inputs, Layout, Process
 from stjax.time.shapes import Structure, as_covariance, as_lags, size_of, tie, tied
 
 
 def check_order(name: str, order: Any) -> int:
     if not isinstance(order, int | np.integer) or order < 0:
         raise ValueError(f"{name} is {order!r}, but it must be a whole number of lags, 0 or more")
+    if order > MOST_LAGS:
+        raise ValueError(f"{name} is {order}, but a state can hold at most {MOST_LAGS} lags")
     return int(order)
 
 

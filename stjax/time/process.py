@@ -19,6 +19,9 @@ from stjax.time import toeplitz
 Inputs = Mapping[str, Any]
 """Exogenous series by name, each `(time,)`."""
 
+MOST_LAGS = 5000
+"""A longer state would take gigabytes before any solver could refuse it."""
+
 
 class Layout(eqx.Module):
     """The series that a component asks a process to describe.

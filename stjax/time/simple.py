@@ -12,7 +12,7 @@ from stjax.kalman.statespace import StateSpace
 from stjax.numerics.constraints import Covariance, Groups
 from stjax.numerics.parameters import constant, fill, is_off, parameter, replace
 from stjax.time import moments
-from stjax.time.process import Inputs, Layout, Process
+from stjax.time.process import MOST_LAGS, Inputs, Layout, Process
 from stjax.time.shapes import Structure, as_covariance, tie, tied
 
 
@@ -178,6 +178,8 @@ class Seasonal(Structural):
             )
         if harmonics is not None and not 1 <= harmonics <= period / 2:
             raise ValueError(f"harmonics is {harmonics}, but it must be from 1 to period / 2")
+        if (2 * harmonics if harmonics else period) > MOST_LAGS:
+            raise ValueError(f"period {period} needs over {MOST_LAGS} states; give a few harmonics")
         super().__init__(cov, initial_cov=initial_cov, covariance=covariance)
         self.period, self.harmonics = period, harmonics
 

@@ -121,6 +121,8 @@ def test_structural_models_agree_with_the_exact_diffuse_filter(name):
     ("make", "message"),
     [
         (lambda: st.AR(-1), "whole number of lags"),
+        (lambda: st.AR(100_000), "at most 5000 lags"),
+        (lambda: st.Seasonal(8760), "a few harmonics"),
         (lambda: st.VARFIMA(order="arfi"), "'fivar' or 'varfi'"),
         (lambda: st.VARX(1, 1, inputs=[]), "inputs="),
         (lambda: st.Seasonal(7.5), "whole unless harmonics"),
