@@ -148,7 +148,7 @@ def fit(
     elif rebuild:
         raise ValueError(f"rebuild=True needs a st.Model, not {type(model).__name__}")
     elif isinstance(model, AdaptiveFRK):
-        result = adapt(model, data, options, lambda *given: run(*given, progress))
+        result = adapt(model, data, options, lambda e, p: run(e, p, progress))
     else:
         result = _fit_state_space(neutral(model), custom.as_series(data), options, progress)
     result.report.warn()

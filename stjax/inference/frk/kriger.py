@@ -40,10 +40,10 @@ class Kriger:
     def run(self, model: AdaptiveFRK, sums: Any, state: State | None = None) -> tuple[State, Path]:
         """The recursion over the times that `reduce` summed, from `state` or from the start."""
         found = recurse(Rates.of(model), self.binned.means, state or self.initial, *sums)
-        state, path = jax.tree.map(np.asarray, found)
+        after, path = jax.tree.map(np.asarray, found)
         if not all(np.isfinite(array).all() for array in path):
             raise ValueError("the recursion overflowed; give it a larger ridge or noise")
-        return state, path
+        return after, path
 
     def moments(
         self,

@@ -49,15 +49,15 @@ class AdaptiveFRK(eqx.Module):
         calibration: The factor on variances that makes them match the held-out errors of a fit.
     """
 
-    basis: Basis = constant()
     trend: str | None = eqx.field(static=True)
-    trend_basis: Basis | None = constant()
     bins: int | str | None = eqx.field(static=True)
     noise_scale: str | None = eqx.field(static=True)
-    transform: Transform = constant()
     lead: int = eqx.field(static=True)
     holdout: float | int | tuple[str, ...] = eqx.field(static=True)
     burn_in: int | None = eqx.field(static=True)
+    basis: Basis = constant()
+    trend_basis: Basis | None = constant()
+    transform: Transform = constant()
     ridge: Any = parameter(Positive())
     rho_trend: Any = parameter(Positive(or_zero=True))
     rho_cov: Any = parameter(Positive(or_zero=True))
@@ -116,12 +116,13 @@ def _as_holdout(holdout: Any) -> float | int | tuple[str, ...]:
         return as_count(holdout, "holdout", 1)
     if isinstance(holdout, float) and 0 < holdout < 1:
         return float(holdout)
-    if np.ndim(holdout) != 1 or not len(holdout):
+    names = np.asarray(holdout, dtype=object)
+    if names.ndim != 1 or not len(names):
         raise ValueError(
             f"holdout is {holdout!r}, but it must be a share between 0 and 1, a number of sites, "
             "or a list of their names"
         )
-    return tuple(dict.fromkeys(map(str, holdout)))
+    return tuple(dict.fromkeys(map(str, names)))
 
 
 class _BasisTrend(Trend):
@@ -181,7 +182,7 @@ class BinnedEncoder(Encoder):
 
 
 def _labelled(data: Panel, name: str) -> np.ndarray:
-    if name not in data.site_table or data.site_table[name].isna().any():
+    if name not in data.site_table or data.site_table[name].hasnans:
         raise ValueError(
             f"bins names {name!r}, which must be a covariate with a label at each site"
         )
