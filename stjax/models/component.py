@@ -68,10 +68,10 @@ class Component(eqx.Module):
         """The transform of its lattice under which it is independent series, if there is one."""
         return None
 
-    def wave_space(self) -> tuple[Array, Array, Array]:
-        """With `waves`: each one's transition, state covariance and initial covariance.
+    def wave_series(self) -> tuple[Float[Array, "lag wave"], Float[Array, " wave"], bool]:
+        """With `waves`: each one's autoregression, of one lag or more, and its shocks' variance.
 
-        They are `(state, state, wave)`, and the series is the first state.
+        Also whether they start from their stationary law, or else from 0.
         """
         raise NotImplementedError(f"{type(self).__name__} has no waves")
 
@@ -135,7 +135,7 @@ class Component(eqx.Module):
         """Each variable's noise variance, if it can tell that when it is the only component."""
         return None
 
-    def mean(
+    def response(
         self, sites: Sites, inputs: Inputs, memory: Any = None
     ) -> tuple[Float[Array, "time site variable"], Any]:
         """The response to the inputs, and the `memory` from which later times go on."""
@@ -164,7 +164,7 @@ class Component(eqx.Module):
         by_site = design.reshape(-1, len(sites), design.shape[1])
         return Readout(jnp.einsum("mn,vns->mvs", targets.same_as(sites), by_site), 0.0)
 
-    def covariance(
+    def cross_cov(
         self, sites: Sites, targets: Sites, steps: int
     ) -> Float[Array, "time target variable time site variable"]:
         """The covariance of the field at `targets` with that at `sites`, over all times."""

@@ -83,8 +83,8 @@ class LowRank(Component):
         by_variable = coefficients.reshape(-1, self.basis.size, *coefficients.shape[1:])
         return jnp.tensordot(self.basis.matrix(sites), by_variable, (1, 1))
 
-    def mean(self, sites: Sites, inputs: Inputs, memory: Any = None) -> tuple[Array, Any]:
-        mean, memory = self.time.mean(inputs, memory)
+    def response(self, sites: Sites, inputs: Inputs, memory: Any = None) -> tuple[Array, Any]:
+        mean, memory = self.time.response(inputs, memory)
         return self.spread(sites, mean.T).transpose(2, 0, 1), memory
 
     def outline(self, sites: Sites) -> tuple[int, int]:
@@ -99,14 +99,14 @@ class LowRank(Component):
     def readout(self, sites: Sites, targets: Sites, steps: int, skip: Any) -> Readout:
         return Readout(self.spread(targets, to_array(self.time.state_space().design)), 0.0)
 
-    def covariance(self, sites: Sites, targets: Sites, steps: int) -> Array:
-        right = self.spread(sites, self.time.covariance(steps).transpose(3, 1, 0, 2))
+    def cross_cov(self, sites: Sites, targets: Sites, steps: int) -> Array:
+        right = self.spread(sites, self.time.joint_cov(steps).transpose(3, 1, 0, 2))
         return self.spread(targets, jnp.moveaxis(right, 2, 0)).transpose(4, 0, 1, 5, 2, 3)
 
     def prior_variance(self, sites: Sites, targets: Sites, steps: int) -> Array:
         if self.markov:
             return super().prior_variance(sites, targets, steps)
-        return jnp.einsum("tmvtmv->tmv", self.covariance(targets, targets, 1))
+        return jnp.einsum("tmvtmv->tmv", self.cross_cov(targets, targets, 1))
 
     def simulate(
         self, key: PRNGKeyArray, sites: Sites, extra: Sites | None, steps: int, count: int

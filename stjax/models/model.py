@@ -118,6 +118,6 @@ def _named(components: Any) -> dict[str, Component]:
             raise TypeError(
                 f"a model takes components such as st.Separable(space, time), but got {part!r}"
             )
-        if not isinstance(name, str) or "." in name or name in ("noise", "trend", "transform"):
-            raise ValueError(f"{name!r} cannot name a component: it would clash with a parameter")
+        if not isinstance(name, str) or "." in name:
+            raise ValueError(f"{name!r} cannot name a component: a name is text with no dot")
     return named

@@ -144,7 +144,7 @@ def driven_mean(
     """The components' response to their inputs, and the memory from which later times go on."""
     driven = [part for part in model.parts if part.input_names]
     memory = (None,) * len(driven) if memory is None else memory
-    results = [part.mean(sites, inputs, m) for part, m in zip(driven, memory, strict=True)]
+    results = [part.response(sites, inputs, m) for part, m in zip(driven, memory, strict=True)]
     return sum(mean for mean, _ in results), tuple(state for _, state in results)
 
 

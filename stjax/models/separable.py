@@ -70,8 +70,8 @@ class Separable(Component):
         time = self.time.start(own * np.sqrt(share), inputs)
         return replace(self, space=space, time=time), residuals
 
-    def mean(self, sites: Sites, inputs: Inputs, memory: Any = None) -> tuple[Array, Any]:
-        mean, memory = self.time.mean(inputs, memory)
+    def response(self, sites: Sites, inputs: Inputs, memory: Any = None) -> tuple[Array, Any]:
+        mean, memory = self.time.response(inputs, memory)
         return mean[:, None], memory
 
     def outline(self, sites: Sites) -> tuple[int, int]:
@@ -106,15 +106,15 @@ class Separable(Component):
         left = jnp.where(own.any(axis=1), 0, self.space.diagonal(targets) - explained)
         design = to_array(self.time.state_space().design)
         loading = weights[:, None, None, :] * design[None, :, :, None]
-        variance = left[:, None] * self.time.variance(steps, skip)[:, None]
+        variance = left[:, None] * self.time.marginal_variance(steps, skip)[:, None]
         return Readout(loading.reshape(len(targets), len(design), -1), variance)
 
-    def covariance(self, sites: Sites, targets: Sites, steps: int) -> Array:
-        space, time = self.space.matrix(targets, sites), self.time.covariance(steps)
+    def cross_cov(self, sites: Sites, targets: Sites, steps: int) -> Array:
+        space, time = self.space.matrix(targets, sites), self.time.joint_cov(steps)
         return space[None, :, None, None, :, None] * time[:, None, :, :, None, :]
 
     def prior_variance(self, sites: Sites, targets: Sites, steps: int) -> Array:
-        return self.space.diagonal(targets)[:, None] * self.time.variance(steps)[:, None]
+        return self.space.diagonal(targets)[:, None] * self.time.marginal_variance(steps)[:, None]
 
     def simulate(
         self, key: PRNGKeyArray, sites: Sites, extra: Sites | None, steps: int, count: int

@@ -41,7 +41,8 @@ def match_fixed(model: Any, fixed: str | Iterable[str]) -> frozenset[str]:
     map_parameters(lambda p: everything.append(p) or p.value, model)
     chosen: set[str] = set()
     for name in [fixed] if isinstance(fixed, str) else fixed:
-        found = [p for p in everything if f"{p.name}.".startswith(f"{name}.")]
+        found = [p for p in everything if p.name == name]
+        found = found or [p for p in everything if p.name.startswith(f"{name}.")]
         if not found:
             known = ", ".join(p.name for p in parameters(model))
             raise ValueError(f"fixed names {name!r}, but the model's parameters are {known}")

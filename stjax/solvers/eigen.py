@@ -83,7 +83,7 @@ class ModalField(Field):
         variance = jnp.einsum("tabvn,abmn->tmv", self.covs, loadings * loadings[:, None])
         for index, process in enumerate(processes):
             share = ~known if index else left
-            variance += share[:, None] * process.variance(len(self.means), skip)[:, None]
+            variance += share[:, None] * process.marginal_variance(len(self.means), skip)[:, None]
         return jnp.einsum("tavjn,amn->tmvj", self.means, loadings), variance
 
     def width(self, sites: Sites, steps: int) -> int:

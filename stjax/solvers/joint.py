@@ -28,7 +28,7 @@ class JointField(Field):
 
     def at(self, parts: Parts, sites: Sites, targets: Sites, skip: Any) -> tuple[Array, Array]:
         steps = len(self.seen)
-        cross = sum(part.covariance(sites, targets, steps + self.horizon) for part in parts)
+        cross = sum(part.cross_cov(sites, targets, steps + self.horizon) for part in parts)
         cross = jnp.where(self.seen, jnp.asarray(cross)[self.times, :, :, :steps], 0)
         shape = cross.shape[:3]
         white = solve_triangular(self.factor, cross.reshape(-1, self.seen.size).T, lower=True)
@@ -61,7 +61,7 @@ class Joint(Solver):
 
     def _factor(self, parts: Parts, observations: Observations) -> tuple[Array, Array]:
         sites, seen = observations.sites, observations.seen.ravel()
-        cov = sum(part.covariance(sites, sites, len(observations.seen)) for part in parts)
+        cov = sum(part.cross_cov(sites, sites, len(observations.seen)) for part in parts)
         noise = jnp.broadcast_to(observations.noise, observations.seen.shape).ravel()
         cov = jnp.reshape(cov, (seen.size, seen.size)) + jnp.diag(noise)
         factor = jnp.linalg.cholesky(jnp.where(seen & seen[:, None], cov, jnp.eye(seen.size)))

@@ -49,7 +49,7 @@ def _functions(parts: Parts, sites: Sites) -> Array:
 
 def _error_cov(parts: Parts, first: Sites, second: Sites) -> Array:
     return sum(
-        part.covariance(second, first, 1)[0, :, 0, 0, :, 0] for part in parts if _is_error(part)
+        part.cross_cov(second, first, 1)[0, :, 0, 0, :, 0] for part in parts if _is_error(part)
     )  # pyright: ignore[reportReturnType]
 
 
@@ -92,11 +92,12 @@ def collapse(parts: Parts, observations: Observations) -> Collapsed:
             jnp.where(seen, 1 / noise, 0) if observations.gaps.ragged else 1 / noise
         ).swapaxes(1, 2)
 
+    # Only this is recomputed for the gradient. Tied eigenvectors could come out differently.
     @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
-    def at_one_time(weights: Array) -> tuple[Array, Array]:
-        return _factorise((functions.T * weights) @ functions)
+    def information(weights: Array) -> Array:
+        return (functions.T * weights) @ functions
 
-    factors = lax.map(at_one_time, weights.reshape(-1, weights.shape[2]))
+    factors = lax.map(lambda w: _factorise(information(w)), weights.reshape(-1, weights.shape[2]))
     design, reduce = (x.reshape(*weights.shape[:2], *x.shape[1:]) for x in factors)
     weighted = columns * weights[..., None]
     values = reduce @ jnp.einsum("nr,tvnj->tvrj", functions, weighted)

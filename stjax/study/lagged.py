@@ -53,7 +53,7 @@ class LaggedProducts(Criterion):
         time = field.time
         spatial, space_logdet = inverse_cholesky(field.space.matrix(problem.sites, problem.sites))
         white, logdet = inverse_cholesky(time.cov)
-        start, start_logdet = inverse_cholesky(time.covariance(time.p).reshape(len(first), -1))
+        start, start_logdet = inverse_cholesky(time.joint_cov(time.p).reshape(len(first), -1))
         residual = product(white, jnp.hstack([jnp.eye(variables), *(-time.ar)]))
         precision = (spatial.T @ spatial).ravel()
         gram = _gram(later @ precision, residual) + _gram(first @ precision, start)

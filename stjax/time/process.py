@@ -88,11 +88,13 @@ class Process(eqx.Module):
         """Fill unset parameters from `(time, replicate, series)` data with gaps, in NumPy."""
         return self
 
-    def mean(self, inputs: Inputs, memory: Any = None) -> tuple[Float[Array, "time series"], Any]:
+    def response(
+        self, inputs: Inputs, memory: Any = None
+    ) -> tuple[Float[Array, "time series"], Any]:
         """The response to the inputs, and the `memory` from which later times go on."""
         raise NotImplementedError(f"{type(self).__name__} takes no inputs")
 
-    def variance(self, steps: int, skip: Any = 0) -> Float[Array, "#time series"]:
+    def marginal_variance(self, steps: int, skip: Any = 0) -> Float[Array, "#time series"]:
         """The variance of each series at `steps` times, from the one numbered `skip`."""
         if self.stationary:
             return jnp.diag(self.autocovariance(1)[0])[None]
@@ -100,7 +102,7 @@ class Process(eqx.Module):
         design, covs = to_array(form.design), prior.state_covariances(form, steps, skip)
         return jnp.einsum("va,tab,vb->tv", design, covs, design)
 
-    def covariance(self, steps: int) -> Float[Array, "time series time series"]:
+    def joint_cov(self, steps: int) -> Float[Array, "time series time series"]:
         """The covariance of the first `steps` times."""
         if self.stationary:
             return toeplitz.expand(self.autocovariance(steps))

@@ -108,7 +108,9 @@ class VARX(Autoregression):
     def state_space(self) -> StateSpace:
         return self.recursion()
 
-    def mean(self, inputs: Inputs, memory: Any = None) -> tuple[Float[Array, "time series"], Any]:
+    def response(
+        self, inputs: Inputs, memory: Any = None
+    ) -> tuple[Float[Array, "time series"], Any]:
         size, blocks = len(self.cov), max(self.p, self.r)
         transition = companion(self.ar, blocks)
         effects = jnp.pad(self.effects, ((0, blocks - self.r), (0, 0), (0, 0)))
