@@ -97,7 +97,8 @@ class Likelihood(Criterion):
         return replace(self, solver=_prepared(self.solver, model, problem))
 
     def __call__(self, model: Model, problem: Problem) -> Evaluation:
-        observations, centring = observe(model, problem)
+        complete = self.solver.trusts_gaps and not problem.gaps.total
+        observations, centring = observe(model, problem, complete=complete)
         result = self.solver.likelihood(model.parts, observations, self.reml)
         return evaluate(result, centring, observations.seen.sum(), problem.design_logdet, self.reml)
 

@@ -157,14 +157,15 @@ def noise_variance(noise: Any, known: Any) -> Any:
 
 
 def observe(
-    model: Model, problem: Problem, earlier: Centring | None = None
+    model: Model, problem: Problem, earlier: Centring | None = None, *, complete: bool = False
 ) -> tuple[Observations, Centring]:
     """Transform and centre the data, going on from `earlier` rows if there are any.
 
     Taking out a least-squares trend first changes no result. It keeps a large mean from
-    cancelling in the Gram matrix.
+    cancelling in the Gram matrix. With `complete`, no gap is looked for, which saves copies of
+    the data; a NaN then spreads.
     """
-    seen = ~jnp.isnan(problem.values)
+    seen = jnp.ones(problem.values.shape, bool) if complete else ~jnp.isnan(problem.values)
     values = jnp.where(seen, problem.values, 1)
     log_jacobian = jnp.zeros((), values.dtype)
     if not isinstance(model.transform, Untransformed):  # XLA would sum an array of zeros

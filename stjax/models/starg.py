@@ -201,13 +201,9 @@ class STARG(Component):
     def waves(self) -> Waves | None:
         return self.neighbours.waves()
 
-    def _autoregressions(self) -> tuple[Array, Array]:
-        """Each mode's `(lag, mode)` coefficients, with at least one lag, and its shocks' variance."""
+    def wave_series(self) -> tuple[Array, Array, bool]:
         first, ar = by_mode(jnp.asarray(self.polynomial()), self.neighbours.eigenvalues())
-        return ar if self.p else 0 * first[None], self.variance / first**2
-
-    def wave_space(self) -> tuple[Array, Array, Array]:
-        return starg_modes.matrices(*self._autoregressions(), self.stationary)
+        return ar if self.p else 0 * first[None], self.variance / first**2, self.stationary
 
     def draws_by_matrix(self, sites: Sites) -> bool:
         return self.waves() is None
@@ -219,7 +215,7 @@ class STARG(Component):
         if waves is None:
             return super().simulate(key, sites, extra, steps, count)
         shocks = jax.random.normal(key, (steps, count, len(sites)))
-        draws = starg_modes.colour(*self._autoregressions(), self.stationary, shocks)
+        draws = starg_modes.colour(*self.wave_series(), shocks)
         return waves.inverse(draws).swapaxes(1, 2)[:, :, None]
 
 

@@ -82,6 +82,8 @@ class Solver(eqx.Module):
     """An exact method for models of some structure."""
 
     name: ClassVar[str]
+    trusts_gaps: ClassVar[bool] = False
+    """Whether its likelihood may take data that declare no gaps as complete, without looking."""
 
     @classmethod
     @abc.abstractmethod

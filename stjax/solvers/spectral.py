@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from stjax.models import starg_modes
 from stjax.models.model import Model
 from stjax.models.problem import Observations, Problem
 from stjax.numerics.gls import Profile, profile
@@ -52,6 +53,7 @@ class Spectral(Solver):
     """
 
     name: ClassVar[str] = "spectral"
+    trusts_gaps: ClassVar[bool] = True
 
     waves: Waves
     settled: bool = eqx.field(static=True)
@@ -99,17 +101,14 @@ class Spectral(Solver):
         return rotated_columns(observations, holes, capacity, waves.forward, waves.rows)
 
     def likelihood(self, parts: Parts, observations: Observations, reml: bool) -> Profile:
-        bank, flat = wave_bank(parts, observations), reml * observations.terms
+        flat = reml * observations.terms
         few = observations.terms < stream.MOST_COLUMNS and not observations.gaps.ragged
-        if few and len(bank.initial_cov) == 1:
-            return profile(*self._streamed(bank, observations), flat)[0]
+        if few and len(parts[0].wave_series()[0]) == 1:
+            return profile(*self._streamed(parts, observations), flat)[0]
         columns, holes = self._columns(observations) if self.columns is None else self.columns
-        return modes.likelihood(bank, columns, flat, holes)
+        return modes.likelihood(wave_bank(parts, observations), columns, flat, holes)
 
-    def _streamed(self, bank: KalmanBank, observations: Observations) -> tuple[Array, Array]:
-        moving = bank.matrices["transition"], bank.matrices["state_cov"], bank.initial_cov
-        noise = jnp.full(bank.initial_cov.shape[2], jnp.sum(observations.noise))
-        scalars = stream.Scalars(*(matrix[0, 0] for matrix in moving), noise)
+    def _streamed(self, parts: Parts, observations: Observations) -> tuple[Array, Array]:
         seen, design = observations.seen[:, :, 0], observations.design
         if self.columns is not None:
             columns, waves = list(self.columns[0][:, 0].swapaxes(0, 1)), None
@@ -119,8 +118,12 @@ class Spectral(Solver):
                 [*jnp.moveaxis(design, 2, 0), observations.data[:, :, 0, 0]],
                 self.waves,
             )
-        logdet, gram = stream.logdet_and_gram(scalars, columns, seen[:, 0], waves)
-        # Traced data may have gaps that their panel did not declare.
+        logdet, gram = stream.logdet_and_gram(
+            parts[0].wave_series(), jnp.sum(observations.noise), columns, seen[:, 0], waves
+        )
+        if not observations.gaps.total:
+            return logdet, gram
+        # Traced data may have gaps of a kind that their panel did not declare.
         return jnp.where((seen == seen[:, :1]).all(), logdet, jnp.nan), gram
 
     def posterior(
@@ -134,7 +137,7 @@ class Spectral(Solver):
 
 
 def wave_bank(parts: Parts, observations: Observations) -> KalmanBank:
-    transition, state_cov, initial_cov = parts[0].wave_space()
+    transition, state_cov, initial_cov = starg_modes.matrices(*parts[0].wave_series())
     design = jnp.asarray(np.eye(1, len(transition)))
     matrices = {"transition": transition, "state_cov": state_cov, "design": design}
     if not is_off(observations.noise):

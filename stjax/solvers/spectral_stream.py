@@ -5,103 +5,118 @@ gives each one's own slope. With few columns this beats the adjoint, whose tape 
 size of the data and falls out of the cache.
 """
 
-from typing import Any, NamedTuple
+import functools
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from stjax.numerics.trigonometric import Waves
 
 MOST_COLUMNS = 3
-_CHUNK_CELLS = 2**15
-"""About how many cells are transformed at a time."""
+_TIMES, _WAVES = 32, 1024
+"""The most that are filtered at a time, so that the work stays in the cache."""
 
-
-class Scalars(NamedTuple):
-    """For each wave: the coefficient, and the variances of shocks, first value and noise."""
-
-    ar: Array
-    shocks: Array
-    initial: Array
-    noise: Array
-
-
+Scalars = Float[Array, "2 wave"]
+"""Each wave's coefficient, and its noise variance in units of its shocks' variance."""
 Columns = list[Float[Array, "#time site"]]
 
 
 def _step(scalars: Scalars, state: Any, values: list[Array], seen: Array) -> Any:
-    cov, means, logdet, products = state
-    total = cov + scalars.noise
-    precision = jnp.where(seen, 1 / total, 0)
+    (ar, noise), (cov, means, logdet, products) = scalars, state
+    precision = jnp.where(seen, 1 / (cov + noise), 0)
     errors = [value - mean for value, mean in zip(values, means, strict=True)]
     gain = cov * precision
     pairs = [first * second for i, first in enumerate(errors) for second in errors[: i + 1]]
     return (
-        scalars.ar**2 * (cov - gain * cov) + scalars.shocks,
-        [scalars.ar * (mean + gain * error) for mean, error in zip(means, errors, strict=True)],
-        logdet + jnp.where(seen, jnp.log(total), 0),
+        ar**2 * (cov - gain * cov) + 1,
+        [ar * (mean + gain * error) for mean, error in zip(means, errors, strict=True)],
+        logdet + jnp.where(seen, jnp.log(cov + noise), 0),
         [earlier + pair * precision for earlier, pair in zip(products, pairs, strict=True)],
     )
 
 
-def _by_wave(scalars: Scalars, columns: Columns, seen: Array, waves: Waves | None) -> Array:
+def _even(total: int, most: int) -> tuple[int, int]:
+    """The number and the size of equal pieces that cover `total`."""
+    count = -(-total // most)
+    return count, -(-total // count)
+
+
+def _plain(inputs: tuple[Scalars, Columns], seen: Array, stationary: bool, waves: Any) -> Array:
     """`(sum, wave)`: the log-determinant, then the lower triangle of the Gram matrix."""
-    steps, zero, count = len(seen), jnp.zeros_like(scalars.ar), len(columns)
-    size = min(max(_CHUNK_CELLS // len(zero), 1), steps)
-    transform = (lambda x: x) if waves is None else waves.forward
-    fixed = {i: transform(column)[0] for i, column in enumerate(columns) if len(column) == 1}
+    (scalars, columns), steps, modes = inputs, len(seen), inputs[0].shape[1]
+    (chunks, length), (tiles, width) = _even(steps, _TIMES), _even(modes, _WAVES)
 
-    def step(state: Any, inputs: tuple[dict[int, Array], Array]) -> tuple[Any, None]:
-        return _step(
-            scalars, state, [(fixed | inputs[0])[i] for i in range(count)], inputs[1]
-        ), None
+    def tiled(array: Array) -> Array:
+        padded = jnp.pad(array, ((0, 0), (0, tiles * width - modes)))
+        return padded.reshape(-1, tiles, width).swapaxes(0, 1)
 
-    def chunk(state: Any, index: Array) -> tuple[Any, None]:
+    def as_waves(array: Array) -> Array:
+        return tiled(array if waves is None else waves.forward(array))
+
+    def tile(present: Array, given: Any) -> Any:
+        state, scalars, fixed, timed = given
+
+        def step(state: Any, now: Any) -> tuple[Any, None]:
+            values = [(fixed | now[0])[i] for i in range(len(columns))]
+            return _step(scalars, state, values, now[1]), None
+
+        return lax.scan(step, state, (timed, present))[0]
+
+    def chunk(state: Any, first: Array) -> tuple[Any, None]:
         # Times past the end repeat the last one, unseen.
-        times = index * size + jnp.arange(size)
+        times = first + jnp.arange(length)
+        present = seen[jnp.minimum(times, steps - 1)] & (times < steps)
         timed = {
-            i: transform(jnp.take(column, times, axis=0, mode="clip"))
+            i: as_waves(jnp.take(column, times, axis=0, mode="clip"))
             for i, column in enumerate(columns)
             if i not in fixed
         }
-        return lax.scan(step, state, (timed, seen[times] & (times < steps)))[0], None
+        return lax.map(functools.partial(tile, present), (state, scalars, fixed, timed)), None
 
-    start = (scalars.initial, [zero] * count, zero, [zero] * (count * (count + 1) // 2))
-    _, _, logdet, products = lax.scan(chunk, start, jnp.arange(-(-steps // size)))[0]
-    return jnp.stack([logdet, *products])
-
-
-def _plain(inputs: tuple[Scalars, Columns], seen: Array, waves: Waves | None) -> Array:
-    return _by_wave(*inputs, seen, waves).sum(axis=1)
-
-
-_sums = eqx.filter_custom_jvp(_plain)
+    fixed = {i: as_waves(column)[:, 0] for i, column in enumerate(columns) if len(column) == 1}
+    scalars, count = tiled(scalars), len(columns)
+    zero, initial = jnp.zeros_like(scalars[:, 0]), 1 / (1 - stationary * scalars[:, 0] ** 2)
+    state = (initial, [zero] * count, zero, [zero] * (count * (count + 1) // 2))
+    _, _, logdet, products = lax.scan(chunk, state, length * jnp.arange(chunks))[0]
+    return jnp.stack([logdet, *products]).reshape(-1, tiles * width)[:, :modes]
 
 
-@_sums.def_jvp
+_by_wave = eqx.filter_custom_jvp(_plain)
+
+
+@_by_wave.def_jvp
 def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    ((scalars, columns), seen, waves), (moves, of_columns) = primals, tangents[0]
+    ((scalars, columns), *fixed), (moves, of_columns) = primals, tangents[0]
     if jax.tree.leaves(of_columns):
-        return eqx.filter_jvp(lambda x: _plain(x, seen, waves), primals[:1], tangents[:1])
-    moving = [index for index, move in enumerate(moves) if move is not None]
+        return eqx.filter_jvp(lambda x: _plain(x, *fixed), primals[:1], tangents[:1])
 
     def slope(unit: Array) -> tuple[Array, Array]:
-        direction = Scalars(*(jnp.full_like(x, u) for x, u in zip(scalars, unit, strict=True)))
-        return jax.jvp(lambda x: _by_wave(x, columns, seen, waves), (scalars,), (direction,))
+        direction = jnp.broadcast_to(unit[:, None], scalars.shape)
+        return jax.jvp(lambda x: _plain((x, columns), *fixed), (scalars,), (direction,))
 
-    sums, slopes = jax.vmap(slope, out_axes=(None, 0))(jnp.eye(len(scalars))[jnp.array(moving)])
-    changes = [slopes[k] @ moves[index] for k, index in enumerate(moving)]
-    return sums.sum(axis=1), sum(changes[1:], changes[0])
+    sums, slopes = jax.vmap(slope, out_axes=(None, 0))(jnp.eye(2, dtype=scalars.dtype))
+    return sums, (slopes * moves[:, None]).sum(axis=0)
 
 
 def logdet_and_gram(
-    scalars: Scalars, columns: Columns, seen: Bool[Array, " time"], waves: Waves | None
+    series: tuple[Array, Array, bool],
+    noise: Array,
+    columns: Columns,
+    seen: Bool[Array, " time"],
+    waves: Waves | None,
 ) -> tuple[Array, Array]:
-    """`log|K|` and `Zᵀ K⁻¹ Z`. `waves` transforms the columns, unless they are waves already."""
-    sums = _sums((scalars, columns), seen, waves)
-    row, column = jnp.indices((len(columns),) * 2)
-    later = jnp.maximum(row, column)
-    return sums[0], sums[1 + later * (later + 1) // 2 + jnp.minimum(row, column)]
+    """`log|K|` and `Zᵀ K⁻¹ Z` for a component's `wave_series`, plus noise.
+
+    `waves` transforms the columns, unless they are waves already.
+    """
+    ar, shocks, stationary = series
+    sums = _by_wave((jnp.stack([ar[0], noise / shocks]), columns), seen, stationary, waves)
+    row, column = np.indices((len(columns),) * 2)
+    later = np.maximum(row, column)
+    gram = (sums[1:] / shocks).sum(axis=1)[later * (later + 1) // 2 + np.minimum(row, column)]
+    return (sums[0] + seen.sum() * jnp.log(shocks)).sum(), gram

@@ -82,7 +82,8 @@ def test_derivatives(name):
 
 
 def test_the_single_pass_has_the_dense_derivatives_in_parameters_and_data(monkeypatch):
-    monkeypatch.setattr(spectral_stream, "_CHUNK_CELLS", 4 * CELLS)
+    monkeypatch.setattr(spectral_stream, "_TIMES", 5)
+    monkeypatch.setattr(spectral_stream, "_WAVES", 7)
     case, values = CASES["zero"][0], lattices.panel().values.copy()
     values[3] = np.nan
     data, x = st.Panel.lattice(values.reshape(STEPS, 4, 5)), np.array([*case.phi, VARIANCE, NOISE])
@@ -106,6 +107,13 @@ def test_the_single_pass_has_the_dense_derivatives_in_parameters_and_data(monkey
         )
     )
     np.testing.assert_allclose(scaled(1.0), (theirs(x, 1.1) - theirs(x, 0.9)) / 0.2, 1e-9)
+
+
+def test_a_gap_that_traced_data_did_not_declare_is_not_taken_for_a_reading():
+    data, gappy = lattices.panel(), lattices.panel(gaps=True).values
+    model = CASES["zero"][0].model()
+    found = jax.jit(lambda x: st.loglik(model, data.with_values(x), solver="spectral"))(gappy)
+    assert found == -np.inf
 
 
 def test_no_noise_reml_and_a_trend_by_time():

@@ -17,6 +17,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from stjax.kalman.prior import times_covariance
+from stjax.models import starg_modes
 from stjax.models.starg import STARG
 from stjax.models.starg_moments import fourth_powers
 from stjax.models.starg_terms import innovations
@@ -53,7 +54,7 @@ def _under_signal(columns: Float[Array, "time column site"], field: STARG, sites
         form = field.state_space(sites)
         matrices = form.transition, form.design, form.state_cov, form.start_cov()
         return _inner(columns, times_covariance(*matrices, columns.swapaxes(1, 2)).swapaxes(1, 2))
-    transition, state_cov, initial_cov = field.wave_space()
+    transition, state_cov, initial_cov = starg_modes.matrices(*field.wave_series())
     columns, design = waves.forward(columns), jnp.eye(1, len(transition))
     applied = times_covariance(transition, design, state_cov, initial_cov, columns[:, None])
     return _inner(columns, applied[:, 0])
