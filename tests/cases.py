@@ -12,7 +12,7 @@ import numpy as np
 import stjax as st
 from tests import reference
 
-STEPS, HORIZON = 7, 2
+STEPS, HORIZON = 9, 2
 SCATTERED = np.random.default_rng(0).uniform(0, 2, size=(5, 2))
 SQUARE = np.array([[0.0, 0], [0, 1], [1, 0], [1, 1]])
 GRID = np.array([[x, y] for x in range(5) for y in range(5)]) / 2

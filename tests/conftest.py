@@ -1,8 +1,14 @@
 import os
+
+# Idle BLAS threads spin, which starves the other test process.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 from pathlib import Path
 
 import jax
 import pytest
+
+import stjax as st
 
 jax.config.update("jax_enable_x64", True)
 
@@ -14,3 +20,30 @@ def data_folder():
     if not folder:
         pytest.skip("STJAX_DATA does not name the folder of reference data sets")
     return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def real(data_folder):
+    """Reads a reference data set by name."""
+
+    def read(name, **options):
+        sites = data_folder / f"{name}_stations.csv"
+        return st.read(data_folder / f"{name}.csv", sites=sites, **options)
+
+    return read
+
+
+@pytest.fixture
+def compilations():
+    """A list that gains an entry whenever JAX lowers a program."""
+    events = []
+
+    def record(event, seconds, **details):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            events.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(record)
+    jax.jit(lambda: 0)()
+    assert events, "JAX no longer reports compilations by this name"
+    yield events
+    jax.monitoring.unregister_event_duration_listener(record)
