@@ -33,7 +33,7 @@ def blank(rows, columns, steps):
 def speed():
     """One exact value and gradient, the transform of the data included."""
     both, rows = jax.jit(jax.value_and_grad(st.loglik)), []
-    sizes = [(32, 32, 365), (101, 102, 365), (32, 32, 3650)]
+    sizes = [(32, 32, 365), (80, 128, 365), (32, 32, 3650)]
     models = {"zero": truth(), "zero, mean": truth(trend="1")}
     models |= {name: truth(boundary=name) for name in ("reflect", "torus")}
     functions = {}
@@ -59,7 +59,7 @@ def speed():
     measure.print_table(rows)
 
 
-def _least_cpu_seconds(functions, rounds=10):
+def _least_cpu_seconds(functions, rounds=6):
     """CPU time counts every thread, so a second core is no help to JAX, nor a busy one a harm."""
 
     def once(function):
@@ -96,7 +96,7 @@ def blocks():
         data = st.simulate(0, truth(phi), blank(16, 16, 30))
         exact = st.condition(truth(phi), data)
         wanted = exact.smooth()
-        for setting in (*(f"guard={guard}" for guard in range(5)), "guard=4, terms=15"):
+        for setting in (*(f"guard={guard}" for guard in (0, 1, 2, 4)), "guard=4, terms=15"):
             fit = st.condition(truth(phi), data, method=f"block(rows=2, {setting})")
             errors = abs(fit.smooth() - wanted) / wanted.sd
             rows.append(
@@ -111,7 +111,7 @@ def blocks():
     measure.print_table(rows)
 
 
-def consistency(count=100):
+def consistency(count=40):
     """Bias (sd) of each estimate, and the least coverage of their 95% intervals."""
     rows, names = [], ["φ01", "φ10", "φ11", "variance", "noise"]
     methods = {

@@ -1,7 +1,7 @@
 """STARG on the bundled ozone grid, against each cell's climatology and persistence.
 
-Climatology is the cell's mean for the calendar month, from the training data alone. STARG is fitted
-to the departures from it. Scores are in Dobson units. Run `python -m bench.ozone_grid`.
+Climatology is the cell's mean for the calendar month, over 1995 to 1998. STARG is fitted to those
+years' departures from it. Scores are in Dobson units. Run `python -m bench.ozone_grid`.
 """
 
 import numpy as np
@@ -12,7 +12,6 @@ from bench import measure
 MODELS = {
     "STARG(1, 1), zero": st.STARG(),
     "STARG(1, 1), reflect": st.STARG(boundary="reflect"),
-    "STARG(1, 1), reflect, by direction": st.STARG(boundary="reflect", isotropic=False),
     "STARG(2, 2), reflect": st.STARG(2, 2, boundary="reflect"),
 }
 TRAINING_MONTHS, HELD_OUT = 48, 256
@@ -45,39 +44,42 @@ def scored_row(name, fit, found, anomalies, scored):
     return row(name + ", not converged" * (not fit.converged), errors, found.sd.values[scored])
 
 
-def held_out(data):
-    """Readings hidden at random, after the first month; each fit never sees them."""
-    values, hidden = data.values, np.zeros(data.shape, bool)
-    hidden[1:].flat[np.random.default_rng(0).choice(hidden[1:].size, HELD_OUT, False)] = True
-    normal = climatology(np.where(hidden, np.nan, values), len(values))
-    rows, anomalies = baselines(values, normal, ~hidden, hidden), values - normal
-    training = np.where(hidden, np.nan, anomalies)
-    padded = np.pad(training.reshape(-1, 24, 24), [(0,), (1,), (1,)], constant_values=np.nan)
-    around = [np.roll(padded, k, axis)[:, 1:-1, 1:-1] for k in (1, -1) for axis in (1, 2)]
-    nearby = np.nanmean(np.reshape(around, (4, *data.shape))[:, hidden], axis=0)
-    rows.append(row("mean of the four neighbours' anomalies", anomalies[hidden] - nearby))
-    for name, field in MODELS.items():
-        fit = st.fit(st.Model(field, trend=None), data.with_values(training), progress=False)
-        rows.append(scored_row(name, fit, fit.smooth(noise=True), anomalies, hidden))
-    return rows
-
-
-def forecasts(data):
-    """Each month of 1999 and 2000 from the months before, with parameters from 1995 to 1998."""
-    values, later = data.values, np.zeros(data.shape, bool)
+def forecasts(fits, anomalies, normal):
+    """Each month of 1999 and 2000, from the months before it."""
+    later = np.zeros(anomalies.shape, bool)
     later[TRAINING_MONTHS:] = True
-    normal = climatology(values[:TRAINING_MONTHS], len(values))
-    rows, anomalies = baselines(values, normal, True, later), data.with_values(values - normal)
-    training = anomalies.select(times=slice(None, data.times[TRAINING_MONTHS - 1]))
-    for name, field in MODELS.items():
-        fit = st.fit(st.Model(field, trend=None), training, progress=False)
+    rows = baselines(anomalies.values + normal, normal, True, later)
+    for name, fit in fits.items():
         found = st.condition(fit.model, anomalies).predict(lead=1, noise=True)
         rows.append(scored_row(name, fit, found, anomalies.values, later))
     return rows
 
 
+def held_out(fits, anomalies, normal):
+    """Readings of 1999 and 2000 hidden at random, from all the others."""
+    values, hidden = anomalies.values, np.zeros(anomalies.shape, bool)
+    later = hidden[TRAINING_MONTHS:]
+    later.flat[np.random.default_rng(0).choice(later.size, HELD_OUT, replace=False)] = True
+    rows, rest = (
+        baselines(values + normal, normal, ~hidden, hidden),
+        np.where(hidden, np.nan, values),
+    )
+    padded = np.pad(rest.reshape(-1, 24, 24), [(0,), (1,), (1,)], constant_values=np.nan)
+    around = [np.roll(padded, k, axis)[:, 1:-1, 1:-1] for k in (1, -1) for axis in (1, 2)]
+    nearby = np.nanmean(np.reshape(around, (4, *values.shape))[:, hidden], axis=0)
+    rows.append(row("mean of the four neighbours' anomalies", values[hidden] - nearby))
+    for name, fit in fits.items():
+        found = st.condition(fit.model, anomalies.with_values(rest)).smooth(noise=True)
+        rows.append(scored_row(name, fit, found, values, hidden))
+    return rows
+
+
 if __name__ == "__main__":
     ozone = st.datasets.ozone_grid_1995_2000()
+    normal = climatology(ozone.values[:TRAINING_MONTHS], ozone.shape[0])
+    anomalies = ozone.with_values(ozone.values - normal)
+    training = anomalies.select(times=slice(None, ozone.times[TRAINING_MONTHS - 1]))
+    fits = {k: st.fit(st.Model(v, trend=None), training, progress=False) for k, v in MODELS.items()}
     for task in (forecasts, held_out):
         print(task.__doc__, end="\n\n")
-        measure.print_table(task(ozone))
+        measure.print_table(task(fits, anomalies, normal))

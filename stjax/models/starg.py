@@ -24,7 +24,6 @@ from stjax.space.lattice_weights import BOUNDARIES, Areal, Stencils, Weights, as
 from stjax.space.sites import Sites
 from stjax.time.process import Inputs
 
-
 _MOST_CELLS = 4096
 
 

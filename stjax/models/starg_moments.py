@@ -18,7 +18,7 @@ import numpy as np
 from jax import lax
 
 from stjax.models.starg_terms import Terms
-from stjax.numerics.arrays import is_traced, namespace
+from stjax.numerics.arrays import namespace
 from stjax.numerics.constraints import Constraint
 from stjax.space.lattice_weights import Weights
 
@@ -33,7 +33,7 @@ def _pairs(count: int) -> list[tuple[int, int]]:
 
 
 def traces(weights: Weights) -> tuple[Any, Any, Any]:
-    """`tr(B_sᵀ W_j)`, `tr(W_iᵀ B_s W_j)` and `tr(B_sᵀ B_r)`, each divided by the number of sites."""
+    """`tr(B_sᵀ W_j)`, `tr(W_iᵀ B_s W_j)` and `tr(B_sᵀ B_r)`, each over the number of sites."""
     return _traces(weights) if jax.tree.leaves(weights) else _cached_traces(weights)
 
 
