@@ -122,6 +122,16 @@ def with_station_effects(**options):
     )
 
 
+def varma():
+    return Case(
+        lambda k: st.Separable(st.Exponential(k[0]), st.VARMA(1, 1, PHI * k[1], THETA, SIGMA)),
+        lambda k, c, n: reference.separable(
+            exponential(c, k[0]), arma(PHI * k[1], THETA, SIGMA, n)
+        ),
+        variables=2,
+    )
+
+
 def two_kernels():
     return Case(
         lambda k: [
@@ -224,6 +234,7 @@ CASES = {
     "square": ar1(coords=SQUARE, gaps=False, noise=0),
     "grid": ar1(coords=GRID),
     "stations": with_station_effects(),
+    "varma": varma(),
     "two_kernels": two_kernels(),
     "long_memory": long_memory(coords=SQUARE),
     "long_memory_exact": long_memory(noise=0, gaps=False),

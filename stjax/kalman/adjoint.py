@@ -15,7 +15,8 @@ from jax import lax
 from jaxtyping import Array
 
 from stjax.kalman.backward import Information, Scores, information_pass, score_pass
-from stjax.kalman.forward import Gains, Mask, Pass, run_filter
+from stjax.kalman.forward import Mask, Pass, run_filter
+from stjax.kalman.gains import Gains
 from stjax.kalman.operators import Matrix, Operator, apply
 from stjax.kalman.statespace import System
 from stjax.numerics.derivatives import with_gradient

@@ -12,12 +12,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from stjax.kalman.forward import Gains, Pass, predict_cov, predict_mean
+from stjax.kalman.forward import Pass, predict_cov, predict_mean
+from stjax.kalman.gains import Gains
 from stjax.kalman.operators import apply, sandwich, transposed
 from stjax.kalman.scans import accumulate
 from stjax.kalman.statespace import System
 from stjax.numerics.derivatives import with_derivative_of
-from stjax.numerics.linalg import product, symmetrize, transpose
+from stjax.numerics.linalg import outer, product, symmetrize
 
 
 class Scores(NamedTuple):
@@ -48,8 +49,7 @@ def score_pass(system: System, run: Pass, score: Array, report: Report) -> tuple
         varying, gains, innovation, mean = inputs
         matrices = system.constant | varying
         pulled = apply(transposed(matrices["transition"]), score)
-        error = product(transpose(gains.whitener), innovation)
-        error -= product(transpose(gains.gain), pulled)
+        error = gains.weighted(innovation) - product(gains.gain_transposed, pulled)
         scores = Scores(score, error, mean + product(gains.cov, pulled))
         earlier = pulled + apply(transposed(matrices["design"]), error)
         return earlier, *report(matrices, gains, scores)
@@ -75,8 +75,8 @@ def _information_pass(
         matrices, gains = system.constant | inputs[0], inputs[1]
         lift = transposed(matrices["design"])
         pulled = sandwich(transposed(matrices["transition"]), information)
-        cross = product(transpose(gains.gain), pulled)
-        precision = product(transpose(gains.whitener), gains.whitener) + product(cross, gains.gain)
+        cross = product(gains.gain_transposed, pulled)
+        precision = gains.precision() + outer(cross, gains.gain_transposed)
         earlier = pulled + apply(lift, apply(lift, precision, axis=1) - 2 * cross)
         wanted = report(matrices, gains, Information(information, pulled, cross, precision))
         return symmetrize(earlier), *wanted

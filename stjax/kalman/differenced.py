@@ -19,7 +19,7 @@ from jaxtyping import Array
 
 from stjax.kalman.checks import check_start, checked, in_default_precision
 from stjax.kalman.forms import FORMS
-from stjax.kalman.forward import update_cov
+from stjax.kalman.gains import update_cov
 from stjax.kalman.operators import to_array
 from stjax.kalman.posterior import States, posterior
 from stjax.kalman.statespace import StateSpace, check_covariance

@@ -10,31 +10,15 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from stjax.kalman.operators import apply, sandwich
+from stjax.kalman.gains import AnyGains, sweep_cov, sweeps, update_cov
+from stjax.kalman.operators import apply, is_scalar, sandwich
 from stjax.kalman.scans import accumulate
 from stjax.kalman.statespace import System
 from stjax.numerics.derivatives import with_derivative_of
-from stjax.numerics.linalg import (
-    TINY,
-    identity_like,
-    inverse_cholesky,
-    product,
-    symmetrize,
-    transpose,
-    with_rank,
-)
+from stjax.numerics.linalg import TINY, product, symmetrize
 
 Mask = Bool[Array, "time series"]
 """True where a value is observed."""
-
-
-class Gains(NamedTuple):
-    """For each time: `L⁻¹` where `L Lᵀ` is the innovation covariance, the gain, and the filtered
-    covariance. Rows and columns of missing values are zero."""
-
-    whitener: Array
-    gain: Array
-    cov: Array
 
 
 class Pass(NamedTuple):
@@ -42,27 +26,35 @@ class Pass(NamedTuple):
 
     Attributes:
         logdet: The log-determinant of the covariance of the observed values, for each batch member.
-        innovations: `(time, series, column)`, whitened.
+        innovations: `(time, series, column)`, as the gains keep them.
         means: `(time, state, column)`, filtered.
         next_mean: The prediction for the time after the last, as is `next_cov`.
         skipped: The times at which the gains are those of the time before.
+        errors: The prediction errors, if the innovations are not whitened but weighted by `S⁻¹`.
     """
 
     logdet: Array
-    gains: Gains
+    gains: Any
     innovations: Array
     means: Array
     next_mean: Array
     next_cov: Array
     skipped: Array | None
+    errors: Array | None = None
 
     def gram(self) -> Float[Array, "column column"]:
         """`Zᵀ K⁻¹ Z`, summed over the batch."""
-        return cross_products(self.innovations, self.innovations)
+        return self._products(by_time=False)
 
     def grams(self) -> Float[Array, "time column column"]:
         """The Gram matrix of the data up to each time."""
-        return jnp.cumsum(cross_products(self.innovations, self.innovations, by_time=True), axis=0)
+        return jnp.cumsum(self._products(by_time=True), axis=0)
+
+    def _products(self, *, by_time: bool) -> Array:
+        if self.errors is None:
+            return cross_products(self.innovations, self.innovations, by_time=by_time)
+        products = cross_products(self.errors, self.innovations, by_time=by_time)
+        return (products + products.mT) / 2
 
 
 def cross_products(left: Array, right: Array, *, by_time: bool = False) -> Array:
@@ -77,26 +69,11 @@ def cross_products(left: Array, right: Array, *, by_time: bool = False) -> Array
     return jnp.einsum("tpjn,tpkn->tpjk", left, right).sum(axis=1 if by_time else (0, 1))
 
 
-def update_cov(matrices: dict[str, Any], cov: Array, seen: Array) -> tuple[Gains, Array]:
-    """Condition a predicted covariance on the `seen` series; also returns `log|S|`."""
-    cross = apply(matrices["design"], cov)
-    innovation_cov = apply(matrices["design"], cross, axis=1)
-    identity = identity_like(innovation_cov)
-    if "obs_cov" in matrices:
-        innovation_cov += with_rank(matrices["obs_cov"], cov.ndim)
-    if "obs_var" in matrices:
-        innovation_cov += identity * with_rank(matrices["obs_var"][:, None], cov.ndim)
-    # A missing series becomes an independent one of unit variance, and is then struck out.
-    both = with_rank(seen[:, None] & seen, cov.ndim)
-    whitener, logdet = inverse_cholesky(jnp.where(both, innovation_cov, identity))
-    whitener = jnp.where(both, whitener, 0)
-    white = product(whitener, cross)
-    filtered = cov - product(transpose(white), white)
-    return Gains(whitener, product(transpose(white), whitener), filtered), logdet
-
-
 def predict_cov(matrices: dict[str, Any], cov: Array) -> Array:
-    return symmetrize(sandwich(matrices["transition"], cov)) + matrices["state_cov"]
+    moved = sandwich(matrices["transition"], cov)
+    return (moved if is_scalar(matrices["transition"]) else symmetrize(moved)) + matrices[
+        "state_cov"
+    ]
 
 
 def predict_mean(matrices: dict[str, Any], mean: Array) -> Array:
@@ -105,9 +82,9 @@ def predict_mean(matrices: dict[str, Any], mean: Array) -> Array:
 
 
 def _covariances(system: System, seen: Mask, *, steady: bool) -> tuple[Any, ...]:
-    def step(cov: Array, inputs: Any) -> tuple[Array, Array, Gains]:
+    def step(cov: Array, inputs: Any) -> tuple[Array, Array, AnyGains]:
         matrices = system.constant | inputs[0]
-        gains, logdet = update_cov(matrices, cov, inputs[1])
+        gains, logdet = (sweep_cov if sweeps(matrices) else update_cov)(matrices, cov, inputs[1])
         return predict_cov(matrices, gains.cov), logdet, gains
 
     repeats = jnp.append(False, (seen[1:] == seen[:-1]).all(axis=1))
@@ -127,20 +104,26 @@ def run_filter(system: System, columns: Array, seen: Mask, *, steady: bool = Tru
     if steady:
         covariances = with_derivative_of(functools.partial(_covariances, steady=True), covariances)
     next_cov, logdet, gains, skipped = covariances(system, seen)
-    innovations, means, next_mean = filter_means(system, gains, columns)
-    return Pass(logdet, gains, innovations, means, next_mean, next_cov, skipped if steady else None)
+    innovations, means, next_mean, errors = _means(system, gains, columns)
+    run = Pass(logdet, gains, innovations, means, next_mean, next_cov, skipped if steady else None)
+    if not sweeps(system.constant | system.varying):
+        return run
+    return run._replace(errors=errors)
 
 
-def filter_means(system: System, gains: Gains, columns: Array) -> tuple[Array, Array, Array]:
-    """The whitened innovations, the filtered means, and the mean predicted after the last time."""
+def filter_means(system: System, gains: AnyGains, columns: Array) -> tuple[Array, Array, Array]:
+    """The innovations, the filtered means, and the mean predicted after the last time."""
+    return _means(system, gains, columns)[:3]
 
-    def step(mean: Array, inputs: Any) -> tuple[Array, None, tuple[Array, Array]]:
-        varying, whitener, gain, values = inputs
+
+def _means(system: System, gains: AnyGains, columns: Array) -> tuple[Array, Array, Array, Array]:
+    def step(mean: Array, inputs: Any) -> tuple[Array, None, tuple[Array, ...]]:
+        varying, gains, values = inputs
         matrices = system.constant | varying
         error = values - apply(matrices["design"], mean)
-        filtered = mean + product(gain, error)
-        return predict_mean(matrices, filtered), None, (product(whitener, error), filtered)
+        filtered = mean + product(gains.gain, error)
+        return predict_mean(matrices, filtered), None, (gains.innovation(error), filtered, error)
 
-    inputs = (system.varying, gains.whitener, gains.gain, columns)
-    next_mean, _, (innovations, means), _ = accumulate(step, system.mean, inputs)
-    return innovations, means, next_mean
+    inputs = (system.varying, gains, columns)
+    next_mean, _, (innovations, means, errors), _ = accumulate(step, system.mean, inputs)
+    return innovations, means, next_mean, errors

@@ -6,6 +6,8 @@ from typing import Any, Literal
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jaxtyping import Array
 
 from stjax.numerics.linalg import TINY, outer, product, transpose
@@ -78,6 +80,37 @@ class Repeated(Operator):
         else:
             applied = jnp.einsum("ab,obc->oac", self.block, split)
         return applied.reshape(other, self.shape[0])
+
+
+def is_scalar(operator: Matrix) -> bool:
+    """Whether it is known to be a multiple of the identity."""
+    return isinstance(operator, Repeated) and operator.block.shape == (1, 1)
+
+
+class Leading(Operator):
+    """Ones on the diagonal: it keeps the first entries, or pads with zeros."""
+
+    rows: int = eqx.field(static=True)
+    columns: int = eqx.field(static=True)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.rows, self.columns
+
+    def transposed(self) -> "Leading":
+        return Leading(self.columns, self.rows)
+
+    def apply(self, matrix: Array, axis: int) -> Array:
+        edges = [(0, (self.rows - self.columns) * (a == axis), 0) for a in range(matrix.ndim)]
+        return lax.pad(matrix, jnp.zeros((), matrix.dtype), edges)
+
+
+def simplified(operator: Matrix) -> Matrix:
+    """`Leading` in place of a `Repeated` that is known to be the same."""
+    block = operator.block if isinstance(operator, Repeated) else None
+    if isinstance(block, np.ndarray) and np.array_equal(block, np.eye(*block.shape)):
+        return Leading(*operator.shape)
+    return operator
 
 
 class Blocks(Operator):

@@ -14,14 +14,13 @@ from jaxtyping import Array
 
 from stjax.kalman.adjoint import Adjoint, mix, run_adjoint
 from stjax.kalman.forward import (
-    Gains,
     Mask,
     Pass,
     filter_means,
     predict_cov,
     predict_mean,
-    update_cov,
 )
+from stjax.kalman.gains import Gains, update_cov
 from stjax.kalman.operators import apply, sandwich, to_array, transposed
 from stjax.kalman.riccati import closed_loop, join, one_step
 from stjax.kalman.statespace import System

@@ -12,7 +12,8 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from stjax.kalman.backward import Information, information_pass
-from stjax.kalman.forward import Gains, Pass
+from stjax.kalman.forward import Pass
+from stjax.kalman.gains import Gains
 from stjax.kalman.operators import apply, to_array, transposed
 from stjax.kalman.statespace import System
 from stjax.numerics.linalg import identity_like, product

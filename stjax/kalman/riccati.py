@@ -13,7 +13,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from stjax.kalman.forward import Gains, predict_cov, update_cov
+from stjax.kalman.forward import predict_cov
+from stjax.kalman.gains import Gains, update_cov
 from stjax.kalman.operators import apply, sandwich, to_array
 from stjax.numerics.linalg import identity_like, product, symmetrize
 

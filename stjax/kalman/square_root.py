@@ -17,7 +17,8 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from stjax.kalman.backward import states_given
-from stjax.kalman.forward import Gains, Mask, Pass, filter_means, predict_cov
+from stjax.kalman.forward import Mask, Pass, filter_means, predict_cov
+from stjax.kalman.gains import Gains
 from stjax.kalman.operators import apply, sandwich, to_array
 from stjax.kalman.parallel import advanced
 from stjax.kalman.statespace import System

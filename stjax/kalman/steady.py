@@ -11,7 +11,8 @@ from jaxtyping import Array
 
 from stjax.kalman.checks import checked_model
 from stjax.kalman.differenced import check_differences, checked_errors, difference
-from stjax.kalman.forward import predict_cov, update_cov
+from stjax.kalman.forward import predict_cov
+from stjax.kalman.gains import update_cov
 from stjax.kalman.operators import to_array
 from stjax.kalman.riccati import Stretch, closed_loop, join, one_step
 from stjax.kalman.statespace import StateSpace

@@ -62,6 +62,17 @@ def inverse_cholesky(cov: Float[Array, "a a *batch"]) -> tuple[Array, Float[Arra
     return jnp.moveaxis(inverse, (-2, -1), (0, 1)), logdet
 
 
+def whiten(cov: Float[Array, "a a"], rows: Float[Array, "b a"]) -> tuple[Array, Float[Array, ""]]:
+    """`rows L⁻ᵀ` and `log|cov|`, where `cov = L Lᵀ` is exactly symmetric."""
+    if len(cov) <= 3:
+        inverse, logdet = inverse_cholesky(cov)
+        return outer(rows, inverse), logdet
+    # LAPACK reads by columns, so these transposes save copies.
+    factor = lax.linalg.cholesky(cov.T, symmetrize_input=False)
+    white = lax.linalg.triangular_solve(factor, rows.T, left_side=True, lower=True)
+    return white.T, 2 * jnp.log(jnp.diag(factor)).sum()
+
+
 def _inverse_cholesky_written_out(cov: Array) -> tuple[Array, Array]:
     """Gram-Schmidt on the unit vectors, in the inner product that `cov` defines."""
     rows: list[Array] = []

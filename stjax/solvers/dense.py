@@ -9,12 +9,13 @@ from stjax.kalman import adjoint
 from stjax.kalman.backward import score_pass
 from stjax.kalman.forms import FORMS, Form, Sequential
 from stjax.kalman.forward import run_filter
+from stjax.kalman.operators import simplified
 from stjax.kalman.precision import site_precisions
 from stjax.kalman.statespace import StateSpace, System, add_models
 from stjax.models.model import Model
 from stjax.models.problem import Observations, Problem
 from stjax.numerics.gls import Profile
-from stjax.numerics.parameters import is_off
+from stjax.numerics.parameters import is_off, replace
 from stjax.solvers.solver import Field, Parts, Plan, Posterior, Precision, Solver, Task
 from stjax.space.sites import Sites
 
@@ -99,6 +100,7 @@ class Dense(Solver):
                 f"the components describe {form.series // sites} variable(s), but the data "
                 f"have {variables}"
             )
+        form = replace(form, design=simplified(form.design))
         system, columns = filter_inputs(form, as_series(observations.columns()), after)
         noise = observations.noise
         if not is_off(noise):

@@ -20,6 +20,9 @@ from stjax.solvers.banks import Bank
 Table = Float[Array, "slot slot mode"]
 """Entries of each mode's precision, between `(time, variable)` slots."""
 
+_OVERHEAD = 2e8
+"""The correction takes seconds to compile, which a small problem would not earn back."""
+
 
 class Holes(NamedTuple):
     """A fixed number of gaps in time order, of which the last ones may be spare.
@@ -37,12 +40,12 @@ class Holes(NamedTuple):
         cls, missing: Bool[Array, "time site variable"], count: int, rows: Callable[[Array], Array]
     ) -> "Holes":
         """`rows(index)` is the rotation of those sites' unit vectors."""
-        flags, sites = missing.swapaxes(1, 2).ravel(), missing.shape[1]
-        order = jnp.where(flags, -jnp.arange(len(flags), dtype=jnp.result_type(float)), -len(flags))
-        found = -lax.top_k(order, min(count, len(flags)))[0].astype(int)
-        found = jnp.pad(found, (0, count - len(found)), constant_values=len(flags))
-        cells = jnp.minimum(found, len(flags) - 1)
-        return cls(cells // sites, jnp.where((found == cells)[:, None], rows(cells % sites), 0))
+        flags, numbers = lax.collapse(missing.swapaxes(1, 2), 0, 2), jnp.arange(count)
+        ends = jnp.cumsum(flags.sum(axis=1))
+        slots = jnp.minimum((ends <= numbers[:, None]).sum(axis=1), len(ends) - 1)
+        remaining = lax.cumsum(flags[slots].astype(ends.dtype), axis=1, reverse=True)
+        sites = (remaining >= (ends[slots] - numbers)[:, None]).sum(axis=1) - 1
+        return cls(slots, jnp.where((numbers < ends[-1])[:, None], rows(sites), 0))
 
     def before(self, columns: Array) -> Float[Array, "time variable column mode"]:
         """A regressor for each gap, followed by `columns`."""
@@ -145,4 +148,6 @@ def _by_hole(function: Callable[[Array], Array], index: Array, table: Table) -> 
 def table_cost(holes: int, slots: int, modes: int) -> tuple[float, float]:
     """Rough counts of the operations and the numbers held, once the table is known."""
     table = float(min(holes, slots)) ** 2 * modes
-    return 100.0 * holes**2 * modes + 4.0 * holes**3, 6 * table + 6.0 * holes**2
+    return _OVERHEAD * bool(
+        holes
+    ) + 100.0 * holes**2 * modes + 4.0 * holes**3, 6 * table + 6.0 * holes**2

@@ -17,6 +17,7 @@ PAIRS = [
     ("stations", "eigen"),
     ("stations", "toeplitz"),
     ("two_kernels", "dense"),
+    ("varma", "dense"),
     ("long_memory", "toeplitz"),
     ("long_memory", "joint"),
     ("long_memory_exact", "toeplitz"),
