@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
 from stjax.models.starg_terms import Terms, by_mode, reduced_form, step_down
@@ -65,9 +66,27 @@ class StableModes(Constraint):
             if any(powers)
         ]
 
+    def _units(self, phi: Any) -> Any:
+        """`R` such that `|R φ|` over the later lags is the size of the modes' own coefficients.
+
+        It depends on lag 0 alone, which it leaves as it is. Near a singular `A_0` the region is a
+        thin strip, which this opens out.
+        """
+        xp, (lag, matrix) = namespace(phi, self.eigenvalues), self.terms.places()
+        if self.terms.separable:
+            return xp.eye(len(lag))
+        effects = (
+            self.eigenvalues[matrix] / by_mode(self.terms.polynomial(phi), self.eigenvalues)[0]
+        )
+        products = (effects[:, None] * effects.conj()).real.mean(axis=2)
+        ridge = np.diag(np.where(lag > 0, 0.01, 1))
+        return xp.linalg.cholesky(products * ((lag[:, None] == lag) & (lag > 0)) + ridge).T
+
     def constrain(self, free: Array, shape: tuple[int, ...]) -> Array:
         phi = jnp.asarray(free)
         for temporal, powers in self._stages():
+            if temporal:
+                phi = solve_triangular(self._units(phi), phi)
 
             def excess(s: Array, phi: Array, temporal: bool = temporal, n: Any = powers) -> Array:
                 return jnp.log(s) + self._barrier(phi * s**n, temporal=temporal) / 4
@@ -79,7 +98,7 @@ class StableModes(Constraint):
         free = value
         for temporal, powers in self._stages():
             free = free * np.exp(self._barrier(value, temporal=temporal) / 4 * powers)
-        return free
+        return self._units(value) @ free
 
     def contains(self, value: Any) -> Any:
         with np.errstate(all="ignore"):

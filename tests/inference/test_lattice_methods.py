@@ -55,7 +55,7 @@ def test_amle_matches_its_matrices(case):
     "case",
     [
         Case((1, 1)),
-        Case((2, 1, 1), "renormalize", False),
+        Case((1, 0, 1), "renormalize", False),
         Case((1, 1), given=(lattices.areal(0),)),
     ],
 )

@@ -50,6 +50,14 @@ def test_restrictions_are_the_full_model_with_its_coefficients_tied():
     assert loglik([0.5, 0.3], restriction="star") == pytest.approx(loglik([0, 0.5, 0.3]))
 
 
+def test_a_fit_converges_where_the_region_is_a_thin_strip():
+    data = st.datasets.ozone_grid_1995_2000()
+    years = data.values.reshape(6, 12, -1)
+    anomalies = data.with_values((years - years.mean(axis=0)).reshape(data.shape))
+    fit = st.fit(st.Model(st.STARG(boundary="reflect"), trend=None), anomalies)
+    assert fit.converged and fit.params["phi"][0] > 0.98
+
+
 def test_names():
     assert st.STARG(1, 1, isotropic=False).names == ["01v", "01h", "10", "11v", "11h"]
     assert st.STARG(2, (2, 1, 0)).names == ["01", "02", "10", "11", "20"]

@@ -28,10 +28,10 @@ def test_errors_fall_as_the_guard_and_the_series_grow():
     data = st.simulate(0, model, lattices.blank(12, 16, 3))
     exact = st.condition(model, data)
     signal, errors = exact.smooth().prediction, []
-    for guard in (0, 1, 3):
+    for guard in (0, 2):
         fit = st.condition(model, data, method=f"block(rows=2, guard={guard})")
         errors.append([abs(fit.loglik - exact.loglik), abs(fit.smooth().prediction - signal).max()])
-    assert (np.array(errors[1:]) < 0.5 * np.array(errors[:-1])).all()
+    assert (np.array(errors[1:]) < 0.1 * np.array(errors[:-1])).all()
     assert np.min(errors) > 1e-8, "the block filter did not run"
     short, long = (
         abs(st.loglik(model, data, method=f"block(rows=16, terms={terms})") - exact.loglik)
