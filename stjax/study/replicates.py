@@ -19,8 +19,8 @@ from stjax.numerics.parameters import replace
 from stjax.study.devices import Batching, map_batch
 from stjax.study.lagged import LaggedProducts
 
-PILOT = 2**32 - 1
-"""The index of the one data set that is no replicate, and that sets all the searches up."""
+_PILOTS = range(2**32 - 1, 2**32 - 21, -1)
+"""Indices that no replicate reaches."""
 
 STATUSES = ("converged", "no standard errors", "not converged", "no likelihood", "invalid draw")
 """The first two are converged fits; in the second, some estimate is on a boundary or a ridge."""
@@ -61,6 +61,16 @@ class Source(NamedTuple):
     def draw(self, indices: Any, batching: Batching) -> np.ndarray:
         """`(replicate, time, site, variable)` values."""
         return map_batch(_draw, self, np.asarray(indices, dtype=np.uint32), batching, light=True)
+
+    def pilot(self, batching: Batching) -> np.ndarray:
+        """The values of one valid data set that is no replicate, and that sets the searches up."""
+        for index in _PILOTS:
+            if self.is_valid(values := self.draw([index], batching))[0]:
+                return values[0]
+        raise ValueError(
+            "draws from the truth are not finite: it is not stationary, not valid at these sites, "
+            "or reaches beyond what its transform can undo"
+        )
 
     def is_valid(self, values: np.ndarray) -> np.ndarray:
         """Whether each draw has numbers in all the cells that are to be observed."""

@@ -22,7 +22,7 @@ from stjax.numerics.unconstrained import match_fixed
 from stjax.study.devices import Batching, check_count
 from stjax.study.fingerprint import fingerprint
 from stjax.study.lagged import with_shortcut
-from stjax.study.replicates import PILOT, Job, Source
+from stjax.study.replicates import Job, Source
 
 AXES = {"truth": "process", "like": "design"} | {
     n: n for n in ("model", "method", "fixed", "solver")
@@ -147,13 +147,7 @@ class Scenario(NamedTuple):
         options = options_for(model, **fitting)
         source = Source(*key, *generator(truth, like))
         batches = Batching.of(batching[0], batching[1], like.values.size, batching[2])
-        pilot = source.draw([PILOT], batches)
-        if not source.is_valid(pilot)[0]:
-            raise ValueError(
-                "draws from the truth are not finite: it is not stationary, or not valid at "
-                "these sites"
-            )
-        setup = Setup.of(model, like.with_values(pilot[0]), options)
+        setup = Setup.of(model, like.with_values(source.pilot(batches)), options)
         unset = {p.name for p in parameters(model) if p.value is None}
         owners = np.array([name in unset for name in setup.estimator.free.owners()], dtype=bool)
         true = _true_values(source, Encoder(truth, like).trend.names, setup)

@@ -1,0 +1,1 @@
+"""The simulation studies of two papers, with our results beside theirs."""
