@@ -24,7 +24,7 @@ def matrices(ar: Coefficients, variance: Array, stationary: bool) -> tuple[Array
     p, modes = ar.shape
     shift = jnp.broadcast_to(jnp.eye(p - 1, p)[..., None], (p - 1, p, modes))
     transition = jnp.concatenate([ar[None], shift])
-    state_cov = np.diag(np.arange(p) == 0)[..., None] * variance
+    state_cov = variance * np.diag(np.arange(p) == 0)[..., None]
     if not stationary:
         return transition, state_cov, state_cov
     predictors, errors = _warm_up(ar, variance)

@@ -85,8 +85,7 @@ def step_down(ar: Any) -> tuple[list[Any], list[Any]]:
 def reduced_form(polynomial: Any, weights: Weights, sites: int) -> tuple[Any, Any]:
     """`A_0⁻¹`, and the companion matrix of `x[t] = A_0⁻¹ Σ A_h x[t - h] + ...`."""
     xp = namespace(polynomial, weights)
-    transposed = weights.lagged(xp.eye(sites))
-    first, *later = (sum(c * w for c, w in zip(r, transposed, strict=True)).T for r in polynomial)
+    first, *later = (weights.combine(row, xp.eye(sites)).T for row in polynomial)
     inverse = xp.linalg.inv(first)
     return inverse, companion([-inverse @ matrix for matrix in later] or [0 * inverse])
 

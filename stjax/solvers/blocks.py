@@ -78,7 +78,7 @@ class Blocks(Solver):
 
     def _windows(self, field: STARG) -> tuple[np.ndarray, np.ndarray]:
         """The `(block, cell)` sites of each window, ascending, and which are the block's own."""
-        rows, columns = field.shape or ()
+        rows, columns = field.shape or (0, 0)
         height = min(self.rows + 2 * self.guard, rows)
         tops = np.arange(0, rows, self.rows)[:, None]
         first = tops - self.guard

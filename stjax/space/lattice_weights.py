@@ -199,7 +199,7 @@ def as_matrices(weights: Any) -> Any:
     """`(order, site, site)` from one array or SciPy sparse matrix, or a list with one an order."""
     several = isinstance(weights, list | tuple) and all(np.ndim(w) == 2 for w in weights)
     several |= getattr(weights, "ndim", 0) == 3
-    given = list(weights) if several else [weights]
+    given: list[Any] = list(weights) if several else [weights]
     shapes = sorted({np.shape(matrix) for matrix in given})
     if len(shapes) != 1 or len(shapes[0]) != 2 or shapes[0][0] != shapes[0][1]:
         raise ValueError(

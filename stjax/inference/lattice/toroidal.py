@@ -38,7 +38,7 @@ class Toroidal(Criterion):
         field = only_starg(model, "method='toroidal'")
         observations, centring = observe(model, problem)
         spectra = _spectra(model, problem) if self.spectra is None else self.spectra
-        steps, (rows, columns) = problem.shape[0], problem.sites.lattice or ()
+        steps, (rows, columns) = problem.shape[0], problem.sites.lattice or (0, 0)
         time, down, along = np.ix_(
             np.fft.fftfreq(steps), np.fft.fftfreq(rows), np.fft.rfftfreq(columns)
         )
