@@ -49,10 +49,14 @@ class Kernel(eqx.Module):
         """Correlations between two `(site, axis)` arrays of positions, before the nugget."""
         axes = range(first.shape[-1])
         squared = jnp.asarray(sum((first[:, None, a] - second[None, :, a]) ** 2 for a in axes))
+        # Fused with the product that made it, x - x can be a rounding error in one copy of this
+        # expression and 0 in another. Both must take the same branch.
+        size = sum(first[:, None, a] ** 2 + second[None, :, a] ** 2 for a in axes)
+        same = squared <= (4 * jnp.finfo(squared.dtype).eps) ** 2 * size
         # Formulas such as h^p and sin(h)/h have no derivative, or no value, at 0.
-        at_one = (squared == 0) & self._is_one_at_zero()
-        distance = jnp.sqrt(jnp.where(squared == 0, 1, squared))
-        away = self.correlation(jnp.where((squared == 0) & ~at_one, 0, distance))
+        at_one = same & self._is_one_at_zero()
+        distance = jnp.sqrt(jnp.where(same, 1, squared))
+        away = self.correlation(jnp.where(same & ~at_one, 0, distance))
         return jnp.where(at_one, 1 + self.curvature() * squared / 2, away)
 
     def continuous(self, first: Any, second: Any) -> Matrix:

@@ -67,6 +67,20 @@ def test_no_velocity_is_separable(velocity):
         assert_allclose(found, expected, atol=1e-8)
 
 
+def test_a_turned_kernel_is_one_on_its_diagonal_under_a_gradient():
+    """Fused multiply-adds leave the turned distance from a site to itself not quite 0."""
+    data = st.Panel(RNG.normal(size=(4, 16)), RNG.uniform(0, 10, (16, 2)))
+
+    def loglik(x, data):
+        wind = st.Advection(st.Anisotropic(st.Matern32(x[0]), x[1], x[2]), x[3:], 0.4, 0.5)
+        return st.loglik(st.Model(wind, trend=None, noise=0), data)
+
+    x, value = np.array([0.6, 0.8, 1.4, 0.7, 0.4]), jax.jit(loglik)
+    found, gradient = jax.jit(jax.value_and_grad(loglik))(x, data)
+    assert_allclose(found, value(x, data), rtol=1e-12)
+    assert_allclose(gradient, reference.gradient(lambda x: value(x, data), x, 1e-4), rtol=1e-6)
+
+
 def test_the_papers_example_gives_its_parameters_back():
     rng, steps = np.random.default_rng(0), 600
     like = st.Panel(
