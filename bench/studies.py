@@ -17,6 +17,8 @@ from bench.papers import wold
 
 TRUTH, LIKE = wold.short_memory(wold.CASE_1)(None), wold.design(25, 200, 2)
 START = np.array([0.5, 0.45, 0.15, 0.2, 0.65, 1, 0.5, 1])
+UNIT = 0.15
+"""Of the peer's search. It makes the Hessian about 1, and keeps the first step stationary."""
 
 
 class NoiseFree(peers.Separable):
@@ -34,6 +36,7 @@ class NoiseFree(peers.Separable):
         return START
 
     def transform_params(self, free):
+        free = UNIT * free
         first, second = np.exp(free[[5, 7]])
         cross = np.tanh(free[6]) * np.sqrt(first * second)
         return np.r_[np.exp(free[0]), free[1:5], first, cross, second]
@@ -41,7 +44,8 @@ class NoiseFree(peers.Separable):
     def untransform_params(self, params):
         first, cross, second = params[5:]
         correlation = np.arctanh(cross / np.sqrt(first * second))
-        return np.r_[np.log(params[0]), params[1:5], np.log(first), correlation, np.log(second)]
+        free = np.r_[np.log(params[0]), params[1:5], np.log(first), correlation, np.log(second)]
+        return free / UNIT
 
 
 def timed(function):

@@ -50,17 +50,18 @@ def _here(jobs: Sequence[Any], tasks: Sequence[Task]) -> Generator[tuple[int, An
 def _on_cluster(
     jobs: Sequence[Any], tasks: Sequence[Task], client: Any
 ) -> Generator[tuple[int, Any]]:
-    import cloudpickle
     from distributed import as_completed
+
+    from stjax.study.shipping import dumps  # cloudpickle comes with Dask
 
     # A job is sent as a task and not scattered, so the scheduler can make it again if the worker
     # that holds it dies.
     sent = {
-        job: client.submit(bytes, cloudpickle.dumps(jobs[job]), pure=False)
+        job: client.submit(bytes, dumps(jobs[job]), pure=False)
         for job in dict.fromkeys(job for job, _, _ in tasks)
     }
     waiting = {
-        client.submit(fit_batch, sent[job], cloudpickle.dumps(argument), pure=False): position
+        client.submit(fit_batch, sent[job], dumps(argument), pure=False): position
         for position, (job, argument, _) in enumerate(tasks)
     }
     try:
