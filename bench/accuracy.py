@@ -1,9 +1,10 @@
-"""Held-out accuracy on real data. Each model is chosen by AIC, which sees no held-out score.
+"""Held-out accuracy on real data. Models are chosen by likelihood, never by held-out scores.
 
 `python -m bench.accuracy [ozone] [pm10] [bivariate] [kriged-kalman] [wind]` runs the named parts,
 or all. The data are in the folder that `STJAX_DATA` names.
 """
 
+import itertools
 import sys
 import warnings
 
@@ -36,27 +37,36 @@ def ladder():
 
 
 def quietly(model, data, **options):
-    """A candidate may have a variance at 0; whether it converged is shown in its row."""
+    """A candidate may have a variance at 0, which is no fault here."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", st.FitWarning)
         return st.fit(model, data, progress=False, **options)
 
 
 def choose(title, data, score, **options):
-    """Fit every candidate, and print its scores. Returns the converged one of least AIC."""
+    """Fit every candidate and print its scores, marking the choices of AIC and of the tests.
+
+    The tests climb the ladder while each step's likelihood ratio is significant at 5%.
+    """
     fits = {name: quietly(st.Model(parts, **options), data) for name, parts in ladder().items()}
-    best = min((name for name in fits if fits[name].converged), key=lambda name: fits[name].aic)
-    rows = [
-        {
-            title: name + " (chosen)" * (name == best),
-            "AIC": f"{fit.aic:.1f}",
-            "converged": fit.converged,
-        }
-        | score(fit)
-        for name, fit in fits.items()
-    ]
+    by_aic, by_tests = min(fits, key=lambda name: fits[name].aic), "field"
+    for smaller, larger in itertools.pairwise(fits):
+        gain = fits[larger].loglik - fits[smaller].loglik
+        if (
+            by_tests == smaller
+            and gain > 0
+            and st.lr_test(fits[smaller], fits[larger]).pvalue < 0.05
+        ):
+            by_tests = larger
+    rows = []
+    for name, fit in fits.items():
+        assert fit.converged, name
+        chosen = ["AIC"] * (name == by_aic) + ["tests"] * (name == by_tests)
+        rows.append(
+            {title: name, "AIC": f"{fit.aic:.1f}", "chosen by": ", ".join(chosen)} | score(fit)
+        )
     measure.print_table(rows)
-    return fits[best]
+    return by_aic
 
 
 def scores(found, observed):
@@ -90,14 +100,13 @@ def ozone():
 
 def pm10():
     data = real("de_pm10_2005")
-    for title, trend in {"PM10": "1", "PM10 with altitude": "altitude_m"}.items():
-        fit = choose(title, data, left_out, trend=trend, transform="sqrt")
-    for name, parts in {"field": ladder()["field"], "chosen": None}.items():
-        parts = parts or {key: ladder()["+ daily field"][key] for key in fit.model.components}
-        model = st.Model(parts, "altitude_m", "sqrt")
-        fitting, again = measure.seconds(lambda model=model: quietly(model, data))
-        validating = measure.seconds(again.cross_validate)[0]
-        print(f"{name}: second fit {fitting:.1f} s, cross-validation {validating:.1f} s\n")
+    choose("PM10", data, left_out, transform="sqrt")
+    best = choose("PM10 with altitude", data, left_out, trend="altitude_m", transform="sqrt")
+    for name in ("field", best):
+        model = st.Model(ladder()[name], "altitude_m", "sqrt")
+        fitting, fit = measure.seconds(lambda model=model: quietly(model, data))
+        validating = measure.seconds(fit.cross_validate)[0]
+        print(f"{name}, once compiled: fit {fitting:.1f} s, cross-validation {validating:.1f} s\n")
 
 
 def bivariate():

@@ -152,6 +152,22 @@ def test_a_bare_state_space():
     assert_allclose(fit.forecast(2).mean[:, 0], expected.forecast(2))
 
 
+class Offset(eqx.Module):
+    offset: float | None = st.parameter()
+    noise: float | None = st.parameter(st.Positive())
+
+    def state_space(self):
+        return st.StateSpace(0.0, 0.0, 1.0, self.noise, obs_offset=self.offset)
+
+
+def test_a_real_parameter_in_large_units():
+    y = np.random.default_rng(0).normal(3e6, 1e6, size=100)
+    fit = st.fit(Offset(1e6, 1e11), y)
+    assert_allclose(
+        [fit.params["offset"], fit.stderr["offset"]], [y.mean(), y.std() / 10], rtol=1e-3
+    )
+
+
 def test_a_bayesian_kriged_kalman_filter():
     def kriged(ar, noise):
         basis = st.PrincipalFields(st.Exponential(1.0), rank=2)

@@ -38,13 +38,13 @@ class Constraint(eqx.Module):
 class Real(Constraint):
     """Any finite value. `scale` is its typical size, which keeps a fit independent of units."""
 
-    scale: Any = 1.0
+    scale: Any = None
 
     def constrain(self, free: Float[Array, " free"], shape: tuple[int, ...]) -> Array:
-        return free.reshape(shape) * self.scale
+        return free.reshape(shape) * (1 if self.scale is None else self.scale)
 
     def unconstrain(self, value: Any) -> Float[Array, " free"]:
-        return (value / self.scale).ravel()
+        return (value if self.scale is None else value / self.scale).ravel()
 
     def contains(self, value: Any) -> Bool[Array, ""]:
         return namespace(value).isfinite(value).all()

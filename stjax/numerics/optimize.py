@@ -19,8 +19,8 @@ from stjax.numerics.arrays import is_traced, namespace
 
 CONVERGED = 1e-5
 """The largest Newton decrement of a converged fit: 0.003 standard errors."""
-FLAT = 1e-3
-"""A curvature below this is a standard error above 30 on the unconstrained scale."""
+FLAT = 1e-2
+"""A curvature below this is a standard error above 10 on the unconstrained scale."""
 
 _STOP, _ROUNDS, _TRIALS, _LONGEST, _DIFFERENCE = 1e-7, 10, 25, 2.0, 1e-4
 _ONE_SIDED = 1e-6

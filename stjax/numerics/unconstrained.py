@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from stjax.numerics.constraints import Constraint
+from stjax.numerics.constraints import Constraint, Real
 from stjax.numerics.parameters import (
     Parameter,
     is_off,
@@ -64,7 +64,7 @@ class Free(eqx.Module):
     @classmethod
     def of(cls, model: Any, fixed: frozenset[str]) -> tuple["Free", np.ndarray]:
         """The map for a model with concrete values, and the vector that stands for them."""
-        found = [p for p in parameters(model) if p.name not in fixed]
+        found = [_scaled(p) for p in parameters(model) if p.name not in fixed]
         pieces = [_unconstrain(p) for p in found]
         free = cls(
             tuple(p.constraint for p in found),
@@ -85,6 +85,13 @@ class Free(eqx.Module):
         return [
             name for name, size in zip(self.names, self.sizes, strict=True) for _ in range(size)
         ]
+
+
+def _scaled(found: Parameter) -> Parameter:
+    """A real parameter that declares no scale takes it from a large starting value."""
+    if type(found.constraint) is not Real or found.constraint.scale is not None:
+        return found
+    return found._replace(constraint=Real(np.maximum(abs(np.asarray(found.value, float)), 1)))
 
 
 def _unconstrain(found: Parameter) -> np.ndarray:
