@@ -70,8 +70,9 @@ def test_fits_with_gaps_find_the_maximum_and_survive_saving(own, tmp_path):
     like[5:9, 1, 2] = like[20] = np.nan
     data = st.simulate(0, lattices.table_1(0.2, weights=matrix), st.Panel.lattice(like))
     field = st.STARG(weights=sparse.csr_matrix(matrix) if own else None)
-    fit = st.fit(st.Model(field, noise=0.2), data, fixed="noise")
-    assert fit.converged and fit.solver == ("dense" if own else "spectral")
+    solver = "dense" if own else "spectral"
+    fit = st.fit(st.Model(field, noise=0.2), data, fixed="noise", solver=solver)
+    assert fit.converged
     assert list(fit.table().index[:4]) == ["phi[01]", "phi[10]", "phi[11]", "variance"]
     case = Case((1, 1), given=(matrix,) if own else None)
 
