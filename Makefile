@@ -10,6 +10,9 @@ demo: $(VENV)/.with-base
 test: $(VENV)/.with-test
 	$(BIN)/pytest -n 2 --dist loadfile
 
+notebooks: $(VENV)/.with-test
+	$(BIN)/jupyter-execute notebooks/*.ipynb
+
 lint: $(VENV)/.with-test $(VENV)/.with-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
