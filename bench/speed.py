@@ -81,8 +81,8 @@ def gradients():
     jax.block_until_ready([function() for function in both.values()])
     ours, least = measure.medians(both, rounds=15).values()
     print(
-        f"The first row takes {ours / least:.1f} times its floor of {1e3 * least:.2f} ms: one eigh, "
-        "one rotation and one pass over the data.\n"
+        f"The first row takes {ours / least:.1f} times its floor of {1e3 * least:.2f} ms: "
+        "one eigh, one rotation and one pass over the data.\n"
     )
 
 

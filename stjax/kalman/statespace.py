@@ -225,4 +225,4 @@ def _broadcast(value: Any, size: int, *, square: bool = False) -> Any:
     value = as_float(value)
     if value is None or value.ndim > 0:
         return value
-    return value * (np.eye(size) if square else np.ones(size))
+    return value * (np.eye(size) if square else np.ones(size)).astype(value.dtype)

@@ -7,7 +7,6 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import stjax as st
-
 from tests import reference
 from tests.cases import PHI, SCATTERED, SIGMA, STEPS, THETA, arma
 
