@@ -20,15 +20,16 @@ def seconds(function):
     return time.perf_counter() - start, result
 
 
-def medians(functions, rounds=5, burst=0.1):
+def medians(functions, rounds=5, burst=0.3):
     """The median seconds of each named function, which must already be compiled.
 
     They take turns, so that a noisy machine slows them alike. In each turn a function is repeated
-    for about `burst` seconds.
+    for about `burst` seconds, once the BLAS threads of the one before have stopped spinning.
     """
     samples = {name: [] for name in functions}
     for _ in range(rounds):
         for name, function in functions.items():
+            time.sleep(0.25)
             times = [seconds(function)[0]]
             while sum(times) < burst:
                 times.append(seconds(function)[0])

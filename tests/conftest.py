@@ -3,6 +3,7 @@ import os
 # Idle BLAS threads spin, which starves the other test process.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+import gc
 from pathlib import Path
 
 import jax
@@ -11,6 +12,22 @@ import pytest
 import stjax as st
 
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_enable_compilation_cache", False)  # keeps the command off the user's cache
+# Tracing makes many small objects, and little garbage.
+gc.set_threshold(100_000, 20, 100)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _compiler(request):
+    """Most tests compile for far longer than they run, so only marked files are optimised.
+
+    Programs are dropped after each file: together they exceed Linux's limit on memory maps.
+    """
+    marked = request.node.get_closest_marker("optimised")
+    jax.config.update("jax_disable_most_optimizations", not marked)
+    yield
+    jax.clear_caches()
+    gc.collect()
 
 
 @pytest.fixture(scope="session")

@@ -38,3 +38,6 @@ def enable() -> None:
     if path := private_folder():
         jax.config.update("jax_compilation_cache_dir", str(path))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+        if settings["jax_logging_level"] in (None, "NOTSET") and "STJAX_DEBUG" not in os.environ:
+            # XLA mistakes its own tuning flags for missing CPU features, at every load.
+            jax.config.update("jax_logging_level", "CRITICAL")

@@ -13,6 +13,7 @@ from stjax.inference.frk.model import NO_LIKELIHOOD, AdaptiveFRK
 from stjax.models.encoder import Encoder
 from stjax.models.model import Model
 from stjax.models.problem import Centring, Problem, observe
+from stjax.numerics import compiling
 from stjax.numerics.arrays import warn_in_float32
 from stjax.numerics.gls import Profile, finish
 from stjax.numerics.parameters import all_valid, check_parameters, replace
@@ -103,7 +104,7 @@ class Likelihood(Criterion):
         return evaluate(result, centring, observations.seen.sum(), problem.design_logdet, self.reml)
 
 
-@eqx.filter_jit
+@compiling.jit
 def _prepared(solver: Solver, model: Model, problem: Problem) -> Solver:
     return solver.prepare(model.parts, observe(model, problem)[0])
 
@@ -138,6 +139,6 @@ def loglik(
     return _loglik(criterion(model, problem, method, solver), model, problem)
 
 
-@eqx.filter_jit
+@compiling.jit
 def _loglik(chosen: Criterion, model: Model, problem: Problem) -> Array:
     return jnp.where(all_valid(model), chosen(model, problem).value, -jnp.inf)

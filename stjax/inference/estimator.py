@@ -11,7 +11,7 @@ import optax
 from jaxtyping import Array
 
 from stjax.inference.criteria import Criterion
-from stjax.numerics import optimize
+from stjax.numerics import compiling, optimize
 from stjax.numerics.arrays import is_traced, namespace
 from stjax.numerics.optimize import Curvature, Minimum, Point
 from stjax.numerics.parameters import parameters, replace, with_parameters
@@ -210,7 +210,7 @@ class Estimator(eqx.Module):
         return named
 
 
-@eqx.filter_jit
+@compiling.jit
 def _point(estimator: Estimator, x: Array, problem: Any) -> Point:
     (loss, (reported, extra)), gradient = jax.value_and_grad(estimator.loss, has_aux=True)(
         x, problem
@@ -218,17 +218,17 @@ def _point(estimator: Estimator, x: Array, problem: Any) -> Point:
     return Point(x, loss, gradient, reported, extra)
 
 
-@eqx.filter_jit
+@compiling.jit
 def _value(estimator: Estimator, x: Array, problem: Any) -> tuple[Array, tuple[Array, Any]]:
     return estimator.loss(x, problem)
 
 
-@eqx.filter_jit
+@compiling.jit
 def _score_cov(estimator: Estimator, x: Array, problem: Any) -> Array:
     return estimator.criterion.score_cov(estimator.model_at, x, problem)
 
 
-@eqx.filter_jit
+@compiling.jit
 def _follow(estimator: Estimator, optimizer: Any, problem: Any, point: Point, memory: Any) -> Any:
     """One step of the user's optimiser, on the loss per observation so that usual rates suit."""
     count = jnp.isfinite(getattr(problem, "values", problem)).sum()

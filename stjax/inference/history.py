@@ -3,7 +3,6 @@
 import functools
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import numpy as np
 import pandas as pd
 
@@ -12,6 +11,7 @@ from stjax.inference.criteria import Evaluation, evaluate
 from stjax.inference.posterior import Carry, Conditioned, Request, condition_on, new_sites
 from stjax.models.model import Model
 from stjax.models.problem import Problem
+from stjax.numerics import compiling
 from stjax.numerics.gls import profile
 from stjax.numerics.parameters import replace
 from stjax.solvers.choice import SOLVERS, affordable, choose, plans
@@ -124,7 +124,7 @@ def _with_any_gaps(problem: Problem) -> Problem:
     return replace(problem, gaps=Gaps(problem.values.size, problem.values.size))
 
 
-@eqx.filter_jit
+@compiling.jit
 def totals(carry: Carry, design_logdet: Any, reml: bool) -> Evaluation:
     """The likelihood and the trend of all the rows so far."""
     flat = len(carry.gram) - 1 - (not reml) * carry.centring.shift.size

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +10,7 @@ from jaxtyping import Array
 
 from stjax.models.model import Model
 from stjax.models.problem import Centring, Observations, Problem, by_variable, driven_mean, observe
+from stjax.numerics import compiling
 from stjax.numerics.gls import Regression, regress
 from stjax.numerics.parameters import is_off, replace
 from stjax.solvers.blocks import block_solver
@@ -67,7 +67,7 @@ def solver_for(model: Model, problem: Problem, task: Task, preferred: str) -> So
     return choose(model, problem, task, preferred if usable else "auto").solver
 
 
-@eqx.filter_jit
+@compiling.jit
 def condition_on(
     solver: Solver,
     model: Model,
@@ -120,7 +120,7 @@ def _combine(means: Array, design: Array, fit: Regression) -> tuple[Array, Array
     return jax.vmap(at_one_time)(*arguments, fit)
 
 
-@eqx.filter_jit
+@compiling.jit
 def _moments(
     given: Conditioned,
     model: Model,
@@ -149,7 +149,7 @@ def _moments(
     )
 
 
-@eqx.filter_jit
+@compiling.jit
 def fitted_columns(
     solver: Solver,
     model: Model,

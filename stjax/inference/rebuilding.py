@@ -3,7 +3,6 @@
 import dataclasses
 from collections.abc import Callable
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -13,6 +12,7 @@ from stjax.kalman import prior
 from stjax.kalman.operators import sandwich
 from stjax.models.component import Component
 from stjax.models.model import Model
+from stjax.numerics import compiling
 from stjax.numerics.parameters import parameters, replace
 from stjax.space.principal import PrincipalFields
 from stjax.space.sites import Sites
@@ -91,7 +91,7 @@ def _covariance(fit: Fit, sites: Sites) -> np.ndarray:
     return (cov / np.einsum("vii->v", cov)[:, None, None]).sum(axis=0)
 
 
-@eqx.filter_jit
+@compiling.jit
 def _signal_covariance(model: Model, sites: Sites, time: int) -> Float[Array, "variable site site"]:
     def of(part: Component) -> Array:
         if not part.markov:

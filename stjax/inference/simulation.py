@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +13,7 @@ from stjax.inference.posterior import Request
 from stjax.models.encoder import Encoder
 from stjax.models.model import Model
 from stjax.models.problem import Problem, driven_mean, noise_variance, observe
+from stjax.numerics import compiling
 from stjax.numerics.arrays import in_float64, is_traced
 from stjax.numerics.parameters import check_parameters, is_off, replace
 from stjax.solvers.choice import check_simulation
@@ -42,7 +42,7 @@ def _noise(key: PRNGKeyArray, variance: Any, shape: tuple[int, ...]) -> Any:
     )
 
 
-@eqx.filter_jit
+@compiling.jit
 def draw_values(key: PRNGKeyArray, model: Model, problem: Problem, coefficients: Array) -> Array:
     """One data set with the problem's gaps. `coefficients` are those of its orthonormal design."""
     signal_key, noise_key = jax.random.split(key)
@@ -97,7 +97,7 @@ def simulate(key: Any, model: Model, like: Panel) -> Panel:
     return draw() if is_traced(key, model, like) else in_float64(draw)()
 
 
-@eqx.filter_jit
+@compiling.jit
 def _errors(
     key: PRNGKeyArray,
     solver: Solver,

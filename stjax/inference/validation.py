@@ -3,7 +3,6 @@
 import warnings
 from typing import TYPE_CHECKING, Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -21,6 +20,7 @@ from stjax.inference.scores import Validation
 from stjax.inference.targets import Targets
 from stjax.models.model import Model
 from stjax.models.problem import Problem, observe
+from stjax.numerics import compiling
 from stjax.numerics.gls import regress
 from stjax.numerics.parameters import with_parameters
 from stjax.solvers.choice import TooLargeError, affordable, choose, plans
@@ -116,7 +116,7 @@ def _from_precision(solver: Solver, model: Model, problem: Problem) -> Moments:
     return values - errors, np.where(np.isnan(values), np.nan, np.nan_to_num(variance, nan=np.inf))
 
 
-@eqx.filter_jit
+@compiling.jit
 def _held_out_errors(solver: Solver, model: Model, problem: Problem) -> tuple[Array, Array]:
     """With `P` the precision, trend integrated out: site `i`'s errors are `P_ii⁻¹ (P y)_i`."""
     observations = observe(model, problem)[0]

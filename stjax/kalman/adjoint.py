@@ -17,7 +17,7 @@ from jaxtyping import Array
 from stjax.kalman.backward import Information, Scores, information_pass, score_pass
 from stjax.kalman.forward import Mask, Pass, run_filter
 from stjax.kalman.gains import Gains
-from stjax.kalman.operators import Matrix, Operator, apply
+from stjax.kalman.operators import Matrix, Operator, Repeated, apply, is_scalar
 from stjax.kalman.statespace import System
 from stjax.numerics.derivatives import with_gradient
 from stjax.numerics.gls import Profile, profile
@@ -61,6 +61,9 @@ def mix(columns: Array, mixing: Array) -> Array:
 
 def _pull(operator: Matrix, inputs: Array, weights: Array) -> Matrix:
     """The gradient in `operator` of the inner product of `weights` with `operator @ inputs`."""
+    if is_scalar(operator) and inputs.size > TINY**2:
+        # XLA runs a dot product several times faster than the same sum.
+        return Repeated(jnp.vdot(inputs, weights).reshape(1, 1), operator.copies)
     if isinstance(operator, Operator):
         return jax.vjp(lambda op: apply(op, inputs), operator)[1](weights)[0]
     return outer(weights, inputs)

@@ -13,6 +13,7 @@ from stjax.kalman.operators import to_array
 from stjax.kalman.posterior import States, log_density, posterior, with_infinite
 from stjax.kalman.simulation import Path, draw_inputs, simulate_columns
 from stjax.kalman.statespace import StateSpace
+from stjax.numerics import compiling
 from stjax.numerics.arrays import is_traced
 from stjax.numerics.parameters import replace
 
@@ -88,7 +89,7 @@ def sample(
     return _draws(key, model, y, n, FORMS[solver])
 
 
-@eqx.filter_jit
+@compiling.jit
 def _draws(key: PRNGKeyArray, model: StateSpace, y: Array, n: int, form: Form) -> Array:
     """Smoothed means of the model with its start and its offsets perturbed by their own noise.
 

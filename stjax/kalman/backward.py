@@ -13,11 +13,11 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from stjax.kalman.forward import Pass, predict_cov, predict_mean
-from stjax.kalman.gains import Gains
-from stjax.kalman.operators import apply, sandwich, transposed
+from stjax.kalman.gains import AnyGains, Gains, Swept
+from stjax.kalman.operators import Matrix, apply, sandwich, transposed
 from stjax.kalman.scans import accumulate
 from stjax.kalman.statespace import System
-from stjax.numerics.derivatives import with_derivative_of
+from stjax.numerics.derivatives import shortcut
 from stjax.numerics.linalg import outer, product, symmetrize
 
 
@@ -64,7 +64,7 @@ def information_pass(
     """Carry `N` from after the last time to the first. Returns it, the sums and the stacks."""
     scan = functools.partial(_information_pass, report=report, steady=False)
     if run.skipped is not None:
-        scan = with_derivative_of(functools.partial(scan, steady=True), scan)
+        scan = shortcut(functools.partial(scan, steady=True), scan)
     return scan(system, run.gains, information, run.skipped)
 
 
@@ -73,16 +73,27 @@ def _information_pass(
 ) -> tuple[Array, Any, Any]:
     def step(information: Array, inputs: Any) -> tuple[Array, Any, Any]:
         matrices, gains = system.constant | inputs[0], inputs[1]
-        lift = transposed(matrices["design"])
         pulled = sandwich(transposed(matrices["transition"]), information)
-        cross = product(gains.gain_transposed, pulled)
-        precision = gains.precision() + outer(cross, gains.gain_transposed)
-        earlier = pulled + apply(lift, apply(lift, precision, axis=1) - 2 * cross)
-        wanted = report(matrices, gains, Information(information, pulled, cross, precision))
-        return symmetrize(earlier), *wanted
+        earlier, cross, precision = _inform(matrices["design"], gains, pulled)
+        return earlier, *report(matrices, gains, Information(information, pulled, cross, precision))
 
     repeats = jnp.append(skipped[1:], False) if steady else None
     return accumulate(step, information, (system.varying, gains), reverse=True, repeats=repeats)[:3]
+
+
+def _inform(design: Matrix, gains: AnyGains, pulled: Array) -> tuple[Array, Array, Array]:
+    """`N`, `Kᵀ M` and `D` from `M = Fᵀ N F` of the next state."""
+    if isinstance(gains, Swept) and len(gains.seen) == len(pulled):
+        # With a design of I, `N = S⁻¹ + (I - K)ᵀ M (I - K)` stays symmetric by itself.
+        kept = gains.kept_transposed()
+        half = product(kept, pulled)
+        earlier, cross = gains.precision() + outer(half, kept), pulled - half
+        return earlier, cross, earlier - half + cross.T
+    lift = transposed(design)
+    cross = product(gains.gain_transposed, pulled)
+    precision = gains.precision() + outer(cross, gains.gain_transposed)
+    earlier = pulled + apply(lift, apply(lift, precision, axis=1) - 2 * cross)
+    return symmetrize(earlier), cross, precision
 
 
 def smoothed_states(system: System, run: Pass) -> tuple[Array, Array]:

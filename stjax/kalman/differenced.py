@@ -11,7 +11,6 @@ difference at time `t` observes the state at `t - 1`, so the ordinary recursions
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -23,6 +22,7 @@ from stjax.kalman.gains import update_cov
 from stjax.kalman.operators import to_array
 from stjax.kalman.posterior import States, posterior
 from stjax.kalman.statespace import StateSpace, check_covariance
+from stjax.numerics import compiling
 from stjax.numerics.arrays import is_traced
 from stjax.numerics.linalg import symmetrize
 from stjax.numerics.lyapunov import stationary_cov
@@ -123,7 +123,7 @@ def _differenced(model: StateSpace, y: Any, given: tuple[Any, ...], lead: int | 
     return States(mean, cov, jnp.where(valid, loglik, -jnp.inf))
 
 
-@eqx.filter_jit
+@compiling.jit
 def _ordinary(model: StateSpace, y: Array, errors: Errors) -> tuple[StateSpace, Array, Array]:
     """The ordinary model and its data, and whether differencing applies.
 

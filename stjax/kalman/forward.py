@@ -14,11 +14,14 @@ from stjax.kalman.gains import AnyGains, sweep_cov, sweeps, update_cov
 from stjax.kalman.operators import apply, is_scalar, sandwich
 from stjax.kalman.scans import accumulate
 from stjax.kalman.statespace import System
-from stjax.numerics.derivatives import with_derivative_of
+from stjax.numerics.derivatives import shortcut
 from stjax.numerics.linalg import TINY, product, symmetrize
 
 Mask = Bool[Array, "time series"]
 """True where a value is observed."""
+
+SHORT = 64
+"""Up to this many steps, looking for a steady state costs more than it saves."""
 
 
 class Pass(NamedTuple):
@@ -98,11 +101,11 @@ def run_filter(system: System, columns: Array, seen: Mask, *, steady: bool = Tru
 
     With `steady`, covariances stop being updated over stretches in which they have converged.
     """
-    steady &= system.cov.ndim == 2 and len(system.cov) + seen.shape[1] > TINY
+    steady &= len(seen) > SHORT and system.cov.size > TINY
     steady &= system.varying.keys() <= {"state_offset"}
     covariances = functools.partial(_covariances, steady=False)
     if steady:
-        covariances = with_derivative_of(functools.partial(_covariances, steady=True), covariances)
+        covariances = shortcut(functools.partial(_covariances, steady=True), covariances)
     next_cov, logdet, gains, skipped = covariances(system, seen)
     innovations, means, next_mean, errors = _means(system, gains, columns)
     run = Pass(logdet, gains, innovations, means, next_mean, next_cov, skipped if steady else None)

@@ -45,46 +45,51 @@ class Gains(NamedTuple):
 class Swept(NamedTuple):
     """The same in one matrix, where each series is one of the first states plus its own noise.
 
-    Between two `seen` states it holds `S⁻¹`; between a seen and another, the gain; and between two
-    others, their filtered covariance. The rest follows from the noise `R`: on the seen states the
-    gain is `I - R S⁻¹`, and their filtered covariance with any state is the gain times `R`. A step
-    then takes one matrix product instead of four, and a third of the memory.
+    Between two seen states it holds `S⁻¹`; between a seen and another, the gain; and between two
+    others, minus their filtered covariance. The rest follows from the noise `R`: on the seen states
+    the gain is `I - R S⁻¹`, and their filtered covariance with any state is the gain times `R`. A
+    step then takes one matrix product instead of four, and a third of the memory.
+
+    `seen` is 0 or 1 and not a boolean, because XLA vectorises products and not selections.
     """
 
     matrix: Array
     seen: Array
     noise: Array
 
-    def _sides(self) -> tuple[Array, Array, Array, Array]:
-        """`seen` and `noise` for every state, as columns and as rows."""
+    def _sides(self) -> tuple[Array, Array]:
+        """For every state: `seen`; and its noise where it is seen, else -1."""
         rest = [(0, 0)] * (self.seen.ndim - 1) + [(0, self.matrix.shape[-1] - self.seen.shape[-1])]
-        seen, noise = jnp.pad(self.seen, rest), jnp.pad(self.noise, rest)
-        return seen[..., None], seen[..., None, :], noise[..., None], noise[..., None, :]
+        seen = jnp.pad(self.seen, rest)
+        return seen, seen * jnp.pad(self.noise, rest) + (seen - 1)
 
-    def _gain(self, source: Array, target: Array, noise: Array) -> Array:
-        own = jnp.eye(self.matrix.shape[-1], dtype=noise.dtype) - noise * self.matrix
-        return jnp.where(source, jnp.where(target, own, self.matrix), 0)
+    def _combined(self, diagonal: Array, rows: Array, columns: Array) -> Array:
+        own = jnp.eye(self.matrix.shape[-1], dtype=diagonal.dtype) * diagonal[..., None]
+        return own - self.matrix * (rows[..., None] * columns[..., None, :])
 
     @property
     def gain(self) -> Array:
-        rows, columns, noise, _ = self._sides()
-        return self._gain(columns, rows, noise)[..., : self.seen.shape[-1]]
+        seen, scale = self._sides()
+        return self._combined(seen, scale, seen)[..., : self.seen.shape[-1]]
 
     @property
     def gain_transposed(self) -> Array:
-        rows, columns, _, noise = self._sides()
-        return self._gain(rows, columns, noise)[..., : self.seen.shape[-1], :]
+        seen, scale = self._sides()
+        return self._combined(seen, seen, scale)[..., : self.seen.shape[-1], :]
 
     @property
     def cov(self) -> Array:
-        rows, columns, row_noise, column_noise = self._sides()
-        scaled = jnp.where(rows, row_noise, 1) * jnp.where(columns, column_noise, 1) * self.matrix
-        own = jnp.eye(self.matrix.shape[-1], dtype=scaled.dtype) * row_noise
-        return jnp.where(rows & columns, own - scaled, scaled)
+        seen, scale = self._sides()
+        return self._combined(seen * scale, scale, scale)
+
+    def kept_transposed(self) -> Array:
+        """`(I - K H)ᵀ`."""
+        seen, scale = self._sides()
+        return self._combined(1 - seen, -seen, scale)
 
     def precision(self) -> Array:
         series = len(self.seen)
-        return jnp.where(self.seen & self.seen[:, None], self.matrix[:series, :series], 0)
+        return self.matrix[:series, :series] * (self.seen * self.seen[:, None])
 
     def innovation(self, error: Array) -> Array:
         return product(self.precision(), error)
@@ -120,12 +125,13 @@ def update_cov(matrices: dict[str, Any], cov: Array, seen: Array) -> tuple[Gains
 def sweep_cov(matrices: dict[str, Any], cov: Array, seen: Array) -> tuple[Swept, Array]:
     """`update_cov`, for the systems that `sweeps` admits."""
     states, series = len(cov), len(seen)
-    known = jnp.pad(seen, (0, states - series))[:, None]
-    sides = jnp.where(known, jnp.eye(states, series, dtype=cov.dtype), cov[:, :series] * seen)
-    white, logdet = whiten(_innovation_cov(matrices, cov[:series, :series], seen)[0], sides)
-    products = outer(white, white)
-    noise = matrices.get("obs_var", jnp.zeros(series, cov.dtype))
-    return Swept(jnp.where(known | known.T, products, cov - products), seen, noise), logdet
+    seen, noise = seen.astype(cov.dtype), matrices.get("obs_var", jnp.zeros(series, cov.dtype))
+    hidden = 1 - jnp.pad(seen, (0, states - series))[:, None]
+    identity = jnp.eye(states, series, dtype=cov.dtype)
+    padding = identity[:series] * (seen * noise + (1 - seen))
+    innovation_cov = cov[:series, :series] * (seen * seen[:, None]) + padding
+    white, logdet = whiten(innovation_cov, (identity + hidden * cov[:, :series]) * seen)
+    return Swept(outer(white, white) - cov * (hidden * hidden.T), seen, noise), logdet
 
 
 def sweeps(matrices: dict[str, Any]) -> bool:

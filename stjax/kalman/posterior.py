@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +11,7 @@ from jaxtyping import Array
 from stjax.kalman.checks import check_start
 from stjax.kalman.forms import Form, Moments
 from stjax.kalman.statespace import StateSpace, System
+from stjax.numerics import compiling
 from stjax.numerics.arrays import is_traced
 from stjax.numerics.gls import finish, profile, regress
 from stjax.numerics.linalg import semidefinite_root
@@ -38,7 +38,7 @@ def _columns(model: StateSpace, y: Array, regressors: int) -> tuple[Array, Array
     return jnp.pad(values[..., None], ((0, 0), (0, 0), (regressors, 0))), seen
 
 
-@eqx.filter_jit
+@compiling.jit
 def log_density(model: StateSpace, y: Array, form: Form) -> Array:
     """The log-likelihood; `-inf` where it is undefined."""
     columns, seen = _columns(model, y, len(model.diffuse))
@@ -64,7 +64,7 @@ def posterior(model: StateSpace, y: Array, lead: int | None, form: Form) -> Stat
     return states
 
 
-@eqx.filter_jit
+@compiling.jit
 def _posterior(model: StateSpace, y: Array, lead: int | None, form: Form, wide: bool) -> States:
     system = model.system(len(y))
     priors = np.zeros(len(model.diffuse))

@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
 from stjax.numerics.gls import Profile
@@ -36,9 +37,21 @@ def _inner(tangent: Array | None, gradient: Array) -> Array | None:
     return None if tangent is None else (tangent * gradient).sum()
 
 
-def with_derivative_of(fast: Callable[..., Any], plain: Callable[..., Any]) -> Callable[..., Any]:
-    """`fast`, differentiated as `plain`: the same function without shortcuts."""
-    function = eqx.filter_custom_jvp(fast)
+def shortcut(fast: Callable[..., Any], plain: Callable[..., Any]) -> Callable[..., Any]:
+    """`fast`, differentiated and batched as `plain`. Both give the same arrays."""
+
+    @eqx.filter_custom_jvp
+    def function(*inputs: Any) -> Any:
+        arrays, rest = eqx.partition(inputs, eqx.is_array)
+        single = custom_vmap(lambda arrays: fast(*eqx.combine(arrays, rest)))
+
+        @single.def_vmap
+        def _(_: int, batched: Any, arrays: Any) -> tuple[Any, Any]:
+            axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
+            results = jax.vmap(lambda arrays: plain(*eqx.combine(arrays, rest)), axes)(arrays)
+            return results, jax.tree.map(lambda _: True, results)
+
+        return single(arrays)
 
     @function.def_jvp
     def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:

@@ -22,6 +22,8 @@ def symmetrize(matrix: Float[Array, "a a *batch"]) -> Float[Array, "a a *batch"]
 
 
 def diagonal(matrix: Float[Array, "a a *batch"]) -> Float[Array, " a *batch"]:
+    if matrix.ndim == 2 and len(matrix) > TINY:
+        return matrix.ravel()[:: len(matrix) + 1]
     return (matrix * identity_like(matrix)).sum(axis=1)
 
 
@@ -49,6 +51,14 @@ def outer(left: Float[Array, "a c *_"], right: Float[Array, "b c *_"]) -> Float[
     return product(left, transpose(right))
 
 
+def stored(matrix: Array) -> Array:
+    """A transpose that is to be laid out in memory.
+
+    XLA would otherwise fold it into a product, which then runs several times slower on a CPU.
+    """
+    return lax.optimization_barrier(matrix)
+
+
 def inverse_cholesky(cov: Float[Array, "a a *batch"]) -> tuple[Array, Float[Array, "*batch"]]:
     """`L⁻¹` and `log|cov|`, where `cov = L Lᵀ`; NaN unless `cov` is positive definite."""
     size = len(cov)
@@ -70,7 +80,7 @@ def whiten(cov: Float[Array, "a a"], rows: Float[Array, "b a"]) -> tuple[Array, 
     # LAPACK reads by columns, so these transposes save copies.
     factor = lax.linalg.cholesky(cov.T, symmetrize_input=False)
     white = lax.linalg.triangular_solve(factor, rows.T, left_side=True, lower=True)
-    return white.T, 2 * jnp.log(jnp.diag(factor)).sum()
+    return stored(white.T), 2 * jnp.log(diagonal(factor.T)).sum()
 
 
 def _inverse_cholesky_written_out(cov: Array) -> tuple[Array, Array]:

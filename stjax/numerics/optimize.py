@@ -15,6 +15,7 @@ import numpy as np
 import optax
 from jax import lax
 
+from stjax.numerics import compiling
 from stjax.numerics.arrays import is_traced, namespace
 
 CONVERGED = 1e-5
@@ -122,7 +123,7 @@ def _from_slopes(slopes: Any) -> Curvature:
 
 
 _LBFGS = optax.scale_by_lbfgs(memory_size=30)
-_advance = jax.jit(_LBFGS.update)
+_advance = compiling.jit(_LBFGS.update)
 
 
 @functools.cache

@@ -19,7 +19,7 @@ from stjax.kalman.forms import delayed
 from stjax.kalman.forward import Pass, run_filter
 from stjax.kalman.precision import selected_precisions
 from stjax.kalman.statespace import System
-from stjax.numerics.linalg import outer, product
+from stjax.numerics.linalg import outer, product, stored
 from stjax.numerics.parameters import replace
 
 
@@ -171,4 +171,4 @@ class KalmanBank(Bank):
 
 def between_modes(left: Array, right: Array) -> Float[Array, "mode mode"]:
     modes = left.shape[-1]
-    return left.reshape(-1, modes).T @ right.reshape(-1, modes)
+    return stored(left.reshape(-1, modes).T) @ right.reshape(-1, modes)

@@ -13,7 +13,7 @@ from stjax.kalman.operators import to_array
 from stjax.models.model import Model
 from stjax.models.problem import Observations, Problem, by_variable
 from stjax.numerics.gls import Profile
-from stjax.numerics.linalg import inverse_eigenvalues
+from stjax.numerics.linalg import inverse_eigenvalues, stored
 from stjax.numerics.parameters import is_off
 from stjax.solvers import modes
 from stjax.solvers.banks import Bank, KalmanBank
@@ -189,7 +189,7 @@ class Eigen(Solver):
         kernel, processes = split(parts) or _impossible()
         correlation = kernel.matrix(observations.sites, observations.sites)
         vectors = jnp.linalg.eigh(lax.stop_gradient(correlation))[1]
-        rotated = vectors.T @ correlation @ vectors
+        rotated = stored(vectors.T) @ correlation @ vectors
         bank = self.bank(processes, jnp.diag(rotated), observations, horizon)
         holes, capacity = self.holes(observations), self.capacity(observations)
         columns = rotated_columns(

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 
+from stjax.numerics import compiling
 from stjax.numerics.arrays import in_float64
 from stjax.space.kernels import Kernel
 from stjax.space.sites import Sites, distances
@@ -68,7 +68,7 @@ def kriging(
     return prediction, scale * np.maximum(variance, 0), scale
 
 
-@eqx.filter_jit
+@compiling.jit
 def _correlations(kernel: Kernel, sites: Sites, targets: Sites) -> tuple[Any, Any]:
     return kernel.matrix(sites, targets), kernel.diagonal(targets)
 

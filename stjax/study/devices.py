@@ -11,11 +11,10 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
+from stjax.numerics.compiling import compiled
+
 _LANES, _CELLS = 32, 2**23
 """A device takes this many data sets at a time, or fewer if they would hold more cells."""
-
-_QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
-"""These halve the time to compile for a CPU, but can make a heavy loop three times slower."""
 
 
 class Batching(NamedTuple):
@@ -68,7 +67,7 @@ def map_batch(
     dealt = jax.tree.map(lambda x: np.asarray(x)[np.minimum(slots.ravel(), count - 1)], arrays)
     on_cpu = devices[0].platform == "cpu"
     vectorize = not on_cpu if batching.vectorize is None else batching.vectorize
-    found = _compiled(light and on_cpu)(
+    found = compiled(_sharded, quickly=light)(
         function,
         shared,
         eqx.combine(dealt, static),
@@ -77,16 +76,6 @@ def map_batch(
         vectorize,
     )
     return jax.tree.map(lambda x: np.asarray(x)[np.argsort(slots.ravel())[:count]], found)
-
-
-@functools.cache
-def _compiled(quickly: bool) -> Callable[..., Any]:
-    options = _QUICK if quickly else None
-    try:
-        jax.jit(lambda: 0, compiler_options=options).lower().compile()
-    except (RuntimeError, ValueError):
-        options = None  # XLA's options come and go between releases.
-    return eqx.filter_jit(_sharded, compiler_options=options)
 
 
 def _sharded(

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import stjax as st
-from stjax.cli import cache, main
+from stjax.cli import main
 
 IDS = ["007", "7", "NA", "=1+1", "Köln", "a", "b", "c"]
 
@@ -49,9 +49,8 @@ def fit(truth, data):
 
 @pytest.fixture
 def stjax(tmp_path, monkeypatch, capsys):
-    """Runs a command line in an empty folder, without touching the user's cache."""
+    """Runs a command line in an empty folder."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(cache, "enable", lambda: None)
 
     def run(line):
         return Ran(main(shlex.split(line)), *capsys.readouterr())

@@ -6,6 +6,8 @@ from numpy.testing import assert_allclose
 
 import stjax as st
 
+pytestmark = pytest.mark.optimised
+
 NAMES = ["trend", "time.ar", "time.cov", "space.range", "noise"]
 
 

@@ -37,6 +37,16 @@ def test_steady_state_changes_nothing():
     assert_same_states(kalman.smooth(model, y), theirs.smoothed_state, theirs.smoothed_state_cov)
 
 
+def test_lanes_of_a_batch_settle_at_their_own_times():
+    m, y = random_matrices(4, 6, 5), np.stack([gappy(seed, 70, 5, share=0) for seed in (5, 6)])
+    y[0, 40, 1] = y[1, 9, 3] = np.nan
+    slope = jax.jit(jax.value_and_grad(lambda m, y: kalman.loglik(StateSpace(**m), y)))
+    values, slopes = jax.vmap(slope, (None, 0))(m, y)
+    for lane in range(2):
+        assert_allclose(values[lane], dense_loglik(m, y[lane]), rtol=1e-11)
+        assert_allclose(slopes["transition"][lane], slope(m, y[lane])[1]["transition"], rtol=1e-8)
+
+
 def test_checkpointed_gradient(monkeypatch):
     monkeypatch.setattr(adjoint, "TAPE_BYTES", 1000)
     assert adjoint.segments_for(13, 3, 2) == 2

@@ -17,6 +17,7 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
 from stjax.inference.frk.statistics import BinMoments, Products
+from stjax.numerics import compiling
 from stjax.numerics.linalg import safe_power
 from stjax.numerics.parameters import parameter
 
@@ -152,7 +153,7 @@ def _step(
     return state, Path(estimate, forecast, error, revisions, idle, count > 0)
 
 
-@eqx.filter_jit
+@compiling.jit
 def recurse(
     rates: Rates, binned: Array, state: State, sums: Products, bins: BinMoments
 ) -> tuple[State, Path]:

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -18,6 +17,7 @@ from stjax.inference.frk.recursion import Path, Rates, State, recurse
 from stjax.inference.frk.statistics import BinMoments, Products, products
 from stjax.inference.report import Report
 from stjax.models.problem import Problem
+from stjax.numerics import compiling
 from stjax.numerics.parameters import fill, parameters, replace, with_parameters
 
 METHOD = "adaptive least squares"
@@ -96,7 +96,7 @@ def split(model: AdaptiveFRK, kriger: Kriger, problem: Problem, held: np.ndarray
     return Split(kriger.binned.means, kriger.initial, sums, bins, scores)
 
 
-@eqx.filter_jit
+@compiling.jit
 def _scores(model: AdaptiveFRK, data: Split) -> tuple[Array, Array]:
     """The mean squared error at the tuned lead; and at lead 0, over the claimed variance."""
     path, held = data.path(model), data.held

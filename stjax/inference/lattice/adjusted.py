@@ -18,6 +18,7 @@ from stjax.models.problem import Observations, Problem, observe
 from stjax.models.starg import STARG
 from stjax.models.starg_moments import Equations, traces
 from stjax.models.starg_terms import by_mode, innovations, transposed
+from stjax.numerics import compiling
 from stjax.numerics.gls import finish, profile
 from stjax.numerics.parameters import replace
 
@@ -85,7 +86,7 @@ def _unpack(model: Model) -> tuple[STARG, Array]:
     return only_starg(model, "this method"), jnp.sum(model.noise)
 
 
-@eqx.filter_jit
+@compiling.jit
 def _summary(criterion: Quadratic, model: Model, problem: Problem) -> Any:
     return criterion.summarise(_unpack(model)[0], observe(model, problem)[0].data[:, :, 0, 0])
 

@@ -2,7 +2,6 @@
 
 from typing import Self
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -12,6 +11,7 @@ from stjax.inference.lattice.density import only_starg, power
 from stjax.kalman.forward import cross_products
 from stjax.models.model import Model
 from stjax.models.problem import Problem, observe
+from stjax.numerics import compiling
 from stjax.numerics.gls import profile
 from stjax.numerics.parameters import parameters, replace
 
@@ -51,7 +51,7 @@ class Toroidal(Criterion):
         return evaluate(result, centring, observations.seen.sum(), 0.0, False)
 
 
-@eqx.filter_jit
+@compiling.jit
 def _spectra(model: Model, problem: Problem) -> Float[Array, "time real_imaginary column wave"]:
     columns = observe(model, problem)[0].columns()[:, :, 0].swapaxes(1, 2)
     grids = columns.reshape(*columns.shape[:2], *(problem.sites.lattice or ()))
