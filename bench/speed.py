@@ -3,6 +3,7 @@
 `python -m bench.speed [gradients] [state-space] [fits] [scaling]` runs the named parts, or all.
 """
 
+import compileall
 import statistics
 import sys
 
@@ -149,6 +150,7 @@ def fit_rows(name, roots):
 
 
 def fits():
+    compileall.compile_dir(st.__path__[0], quiet=1)  # as installing it would have
     if measure.data_folder():
         measure.print_table(fit_rows("de_pm10_2005", False) + fit_rows("irish_wind", True))
 

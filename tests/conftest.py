@@ -4,6 +4,8 @@ import os
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import gc
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -15,6 +17,16 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_enable_compilation_cache", False)  # keeps the command off the user's cache
 # Tracing makes many small objects, and little garbage.
 gc.set_threshold(100_000, 20, 100)
+
+
+def pytest_configure():
+    """Have XLA compile as `stjax.numerics.compiling` does, here and in every child process."""
+    flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    if "XLA_FLAGS" not in os.environ:
+        # XLA aborts on a flag that it does not know.
+        probe = [sys.executable, "-c", "import jax; jax.numpy.ones(2)"]
+        tried = subprocess.run(probe, env=os.environ | {"XLA_FLAGS": flags}, capture_output=True)
+        os.environ["XLA_FLAGS"] = "" if tried.returncode else flags
 
 
 @pytest.fixture(scope="module", autouse=True)

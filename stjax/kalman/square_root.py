@@ -148,7 +148,7 @@ def _with_derivatives(system: System, gains: Gains) -> tuple[Array, tuple[Gains,
 
     def step(cov: Array, inputs: Any) -> tuple[Array, Any]:
         matrices = system.constant | inputs[0]
-        updated = _perturbed(matrices, cov, inputs[1])
+        updated = _perturbed(matrices, symmetrize(cov), inputs[1])
         return predict_cov(matrices, updated[0].cov), updated
 
     return lax.scan(step, system.cov, (system.varying, gains))

@@ -82,6 +82,7 @@ def test_any_optax_optimiser(optimizer):
     assert_allclose(fit.loglik, fitted().loglik, atol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:On the boundary")  # the penalty drives the noise to 0
 def test_priors_and_penalties_give_the_posterior_mode():
     fit = st.fit(
         MODEL,

@@ -8,9 +8,7 @@ from numpy.testing import assert_allclose
 from stjax.kalman.forms import FORMS
 from stjax.kalman.operators import Blocks, Repeated
 from stjax.kalman.statespace import System
-from tests.kalman.cases import (
-    gappy,
-)
+from tests.kalman.cases import gappy
 
 
 def test_forms_agree_on_operators_variances_and_several_columns():

@@ -9,8 +9,6 @@ from scipy import linalg
 import stjax as st
 from tests import reference
 
-pytestmark = pytest.mark.optimised
-
 STEPS, COORDS = 90, np.random.default_rng(0).uniform(size=(10, 2))
 X = np.array([0.4, 0.6, 2.0, 0.3])
 
