@@ -22,7 +22,7 @@ def field(space=None, time=None):
 
 
 def ladder():
-    """Candidates, each of which adds one thing to the one before."""
+    """Candidates, each of which adds to the one before; but the last two are alternatives."""
     place = {"place": field(st.White(), st.Static())}
     lasting = {"place": field(st.Exponential(nugget=None), st.Static())}
     local = {"local": field(st.White(), st.AR(1))}
@@ -33,6 +33,7 @@ def ladder():
         "+ its spatial part": {"field": field()} | lasting,
         "+ local AR(1)": {"field": field()} | lasting | local,
         "+ daily field": {"field": field()} | lasting | local | daily,
+        "or anisotropic Matérn": {"field": field(st.Anisotropic(st.Matern()))} | lasting | local,
     }
 
 
@@ -50,7 +51,8 @@ def choose(title, data, score, **options):
     """
     fits = {name: quietly(st.Model(parts, **options), data) for name, parts in ladder().items()}
     by_aic, by_tests = min(fits, key=lambda name: fits[name].aic), "field"
-    for smaller, larger in itertools.pairwise(fits):
+    *rungs, last = fits
+    for smaller, larger in [*itertools.pairwise(rungs), (rungs[-2], last)]:
         gain = fits[larger].loglik - fits[smaller].loglik
         if (
             by_tests == smaller
@@ -145,18 +147,28 @@ def kriged_kalman():
 def wind():
     data = real("irish_wind")
     data = data.with_values(np.sqrt(data.values))
-    still, moving = (
-        quietly(
-            st.Model(st.Advection(st.Exponential(), velocity), "site + harmonic(365.25, 2)"), data
+    rows = []
+    for name, others in {
+        "alone": {},
+        "+ local AR(1)": {"local": field(st.White(), st.AR(1))},
+    }.items():
+        parts = [others | {"wind": st.Advection(st.Exponential(), v)} for v in (0, None)]
+        still, moving = (quietly(st.Model(p, "site + harmonic(365.25, 2)"), data) for p in parts)
+        assert still.converged
+        east, north = zip(
+            moving.params["wind.velocity"], moving.stderr["wind.velocity"], strict=True
         )
-        for velocity in (0, None)
-    )
-    assert still.converged and moving.converged
-    print(
-        f"Irish wind: velocity {moving.params['velocity'].round(1)} km a day east and north, with "
-        f"standard errors {moving.stderr['velocity'].round(1)}; the log-likelihood gains "
-        f"{moving.loglik - still.loglik:.1f} over no velocity.\n"
-    )
+        rows.append(
+            {
+                "Irish wind": name,
+                "east, km a day": "{:.1f} ± {:.1f}".format(*east),
+                "north": "{:.1f} ± {:.1f}".format(*north),
+                "log-likelihood": f"{moving.loglik:.1f}",
+                "gain over no velocity": f"{moving.loglik - still.loglik:.1f}",
+                "converged": moving.converged,
+            }
+        )
+    measure.print_table(rows)
 
 
 PARTS = {

@@ -4,13 +4,25 @@ Parameters go as a dict of `range`, `ar`, `cov` and `noise`. Nothing here import
 imported only for dynamax, so that a new process pays for its own imports alone.
 """
 
+import functools
+import itertools
+
 import numpy as np
 import pandas as pd
 from scipy import linalg
 from statsmodels.tsa.statespace import kalman_smoother
 from statsmodels.tsa.statespace.mlemodel import MLEModel
+from threadpoolctl import ThreadpoolController
 
 STEP = 1e-7
+BLAS = ThreadpoolController()
+SETTINGS = list(itertools.product((False, True), (None, 1)))
+"""Whether statsmodels filters one series at a time, and a limit on its BLAS threads."""
+
+
+def with_threads(threads, function):
+    with BLAS.limit(limits=threads, user_api="blas"):
+        return function()
 
 
 def chords(lonlat):
@@ -70,13 +82,14 @@ def forward_differences(function, x):
 def statsmodels_gradients(values, distances, x):
     """Every way in which statsmodels gives a value and a gradient, by name."""
     ways = {}
-    for univariate in (False, True):
-        model, name = (
-            Separable(values, distances, univariate=univariate),
-            ", univariate" * univariate,
-        )
-        ways[f"differences{name}"] = lambda model=model: forward_differences(model.loglike, x)
-        ways[f"score{name}"] = lambda model=model: (model.loglike(x), model.score(x))
+    for univariate, threads in SETTINGS:
+        model = Separable(values, distances, univariate=univariate)
+        for name, way in {
+            "differences": lambda model=model: forward_differences(model.loglike, x),
+            "score": lambda model=model: (model.loglike(x), model.score(x)),
+        }.items():
+            name += ", univariate" * univariate + ", one thread" * bool(threads)
+            ways[name] = functools.partial(with_threads, threads, way)
     return ways
 
 
@@ -116,7 +129,7 @@ def statsmodels_smoother(transition, state_cov, design, obs_cov, mean, cov, y):
     return smooth
 
 
-def statsmodels_fit(path, start, roots, univariate):
+def statsmodels_fit(path, start, roots, univariate, threads):
     """The maximum and the standard errors, from a wide file.
 
     The errors come from the outer product of gradients, which is statsmodels' cheapest kind.
@@ -126,6 +139,7 @@ def statsmodels_fit(path, start, roots, univariate):
     values = np.sqrt(table.to_numpy()) if roots else table.to_numpy()
     distances = chords(stations[["lon", "lat"]].to_numpy())
     model = Separable(values, distances, mean=True, univariate=univariate)
-    x = model.fit(np.array(start), disp=False, maxiter=500, return_params=True)
-    terms, scores = forward_differences(model.loglikeobs, x)
+    with BLAS.limit(limits=threads, user_api="blas"):
+        x = model.fit(np.array(start), disp=False, maxiter=500, return_params=True)
+        terms, scores = forward_differences(model.loglikeobs, x)
     return terms.sum(), np.sqrt(np.diag(linalg.inv(scores @ scores.T))).tolist()

@@ -4,6 +4,7 @@
 """
 
 import compileall
+import functools
 import statistics
 import sys
 
@@ -41,8 +42,11 @@ def row(label, name, ours, others):
 
 
 def quickest(ways):
-    """The name of the fastest function. Each has run once before it is timed."""
-    return min(ways, key=lambda name: (ways[name](), measure.seconds(ways[name])[0])[1])
+    """The name of the fastest function. Those near the best on one call get three more."""
+    once = {name: measure.seconds(way)[0] for name, way in ways.items()}
+    near = {name: ways[name] for name in ways if once[name] < 1.5 * min(once.values())}
+    times = measure.medians(near, rounds=3, burst=0) if len(near) > 1 else once
+    return min(times, key=times.get)
 
 
 def network_row(name):
@@ -101,6 +105,7 @@ def state_space():
     their_smoother = peers.statsmodels_smoother(*matrices, y)
     for ours, theirs in zip(smoother(), their_smoother(), strict=True):
         assert_allclose(theirs, ours, atol=1e-8)
+    ways = {n: functools.partial(peers.with_threads, n, their_smoother) for n in (None, 1)}
     label, dynamax = "50 states x 50 series x 1000", {"dynamax": lambda: compiled(matrices, y)}
     measure.print_table(
         [
@@ -114,26 +119,26 @@ def state_space():
                 f"filter + smoother, {label}",
                 "state_space_smoother",
                 smoother,
-                {"statsmodels": their_smoother},
+                {"statsmodels": ways[quickest(ways)]},
             ),
         ]
     )
 
 
 def fit_rows(name, roots):
-    """statsmodels gets our starting values for nothing, and the faster of its two filters."""
+    """statsmodels gets our starting values for nothing, and the fastest of its settings."""
     data = workloads.to_fit(name, roots)
     model = Setup.of(workloads.UNFITTED, data, Options()).estimator.model
     space, time = model.parts[0].separable()
     start = [float(np.squeeze(x)) for x in (space.range, time.ar, time.cov, model.noise)]
     arguments = workloads.path_of(name), [*start, float(np.nanmean(data.values))], roots
-    ways = {u: lambda u=u: peers.statsmodels_fit(*arguments, u) for u in (False, True)}
-    runs = {univariate: measure.seconds(way) for univariate, way in ways.items()}
-    univariate = min(runs, key=lambda univariate: runs[univariate][0])
-    assert_allclose(runs[univariate][1][0], workloads.whole_fit(name, roots)[0], rtol=0, atol=0.05)
+    ways = {s: lambda s=s: peers.statsmodels_fit(*arguments, *s) for s in peers.SETTINGS}
+    runs = {setting: measure.seconds(way) for setting, way in ways.items()}
+    best = min(runs, key=lambda setting: runs[setting][0])
+    assert_allclose(runs[best][1][0], workloads.whole_fit(name, roots)[0], rtol=0, atol=0.05)
 
-    warm = {"stjax": lambda: workloads.whole_fit(name, roots), "statsmodels": ways[univariate]}
-    calls = (workloads.whole_fit, name, roots), (peers.statsmodels_fit, *arguments, univariate)
+    warm = {"stjax": lambda: workloads.whole_fit(name, roots), "statsmodels": ways[best]}
+    calls = (workloads.whole_fit, name, roots), (peers.statsmodels_fit, *arguments, *best)
     cold = [[measure.in_new_process(*call)[1:] for call in calls] for _ in range(3)]
     new = [statistics.median(run[side][0] for run in cold) for side in (0, 1)]
     times = {"second call": measure.medians(warm, rounds=3).values(), "new process": new}
