@@ -112,18 +112,23 @@ def pm10():
 
 
 def bivariate():
-    """Tmin is hidden at every fifth station."""
+    """Tmin is hidden at every fifth station, and the parameters are fitted to the others."""
     data = real("noaa_daily_1993", value=["Tmax", "Tmin"])
     values, hidden = np.array(data.values), np.full(data.shape, np.nan)
     hidden[:, ::5, 1], values[:, ::5, 1] = values[:, ::5, 1], np.nan
-    model = st.Model(field(), trend="lat + harmonic(365.25, 1)")
+    others = np.delete(data.sites, np.s_[::5])
     rows = []
-    for variables in (["Tmin"], ["Tmax", "Tmin"]):
-        fit = quietly(model, data.with_values(values).select(variables=variables))
-        found = scores(fit.smooth(noise=True).sel(variable="Tmin"), hidden[..., 1])
-        rows.append(
-            {"hidden Tmin from": " and ".join(variables), "converged": fit.converged} | found
-        )
+    for name in ("field", "+ station effect"):
+        model = st.Model(ladder()[name], trend="lat + harmonic(365.25, 1)")
+        for variables in (["Tmin"], ["Tmax", "Tmin"]):
+            given = data.with_values(values).select(variables=variables)
+            fit = quietly(model, given.select(sites=others))
+            filled = st.condition(fit.model, given).smooth(noise=True).sel(variable="Tmin")
+            rows.append(
+                {"hidden Tmin": name, "from": " and ".join(variables), "AIC": f"{fit.aic:.1f}"}
+                | {"converged": fit.converged}
+                | scores(filled, hidden[..., 1])
+            )
     measure.print_table(rows)
 
 
