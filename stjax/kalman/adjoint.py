@@ -16,7 +16,7 @@ from jaxtyping import Array
 
 from stjax.kalman.backward import Information, Scores, information_pass, score_pass
 from stjax.kalman.forward import Mask, Pass, run_filter
-from stjax.kalman.gains import Gains
+from stjax.kalman.gains import Gains, sweeps
 from stjax.kalman.operators import Matrix, Operator, Repeated, apply, is_scalar
 from stjax.kalman.statespace import System
 from stjax.numerics.derivatives import with_gradient
@@ -126,9 +126,15 @@ def segments_for(steps: int, states: int, series: int) -> int:
     return min(math.ceil(tape / TAPE_BYTES), math.isqrt(steps) + 1)
 
 
+def _segments(system: System, seen: Mask) -> int:
+    """Swept gains hold nothing beside one matrix over the states."""
+    series = 0 if sweeps(system.constant | system.varying) else seen.shape[1]
+    return segments_for(len(seen), len(system.cov), series)
+
+
 def _value_and_gradient(inputs: Inputs, seen: Mask, flat: int, steady: bool) -> tuple[Profile, Any]:
     system, columns, extra = inputs
-    segments = segments_for(len(seen), len(system.cov), seen.shape[1])
+    segments = _segments(system, seen)
     if segments > 1:
         result, mixing, adjoint = _in_segments(inputs, seen, flat, steady, segments)
     else:
@@ -176,7 +182,7 @@ def _in_segments(
 
 def _value(inputs: Inputs, seen: Mask, flat: int, steady: bool) -> Profile:
     system, columns, extra = inputs
-    if segments_for(len(seen), len(system.cov), seen.shape[1]) > 1:
+    if _segments(system, seen) > 1:
         return _value_and_gradient(inputs, seen, flat, steady)[0]  # jit drops the backward pass
     run = run_filter(system, columns, seen, steady=steady)
     return profile(run.logdet, run.gram() + extra, flat)[0]

@@ -24,7 +24,7 @@ FLAT = 1e-2
 """A curvature below this is a standard error above 10 on the unconstrained scale."""
 
 _STOP, _ROUNDS, _TRIALS, _LONGEST, _DIFFERENCE = 1e-7, 10, 25, 2.0, 1e-4
-_ONE_SIDED = 1e-6
+_ONE_SIDED, _FEW = 1e-6, 6
 
 
 class Point(NamedTuple):
@@ -101,15 +101,35 @@ def curvature(function: Function, x: Any) -> Curvature:
 
     They reuse the compiled gradient; compiling its derivative takes longer than most fits.
     """
-    xp = namespace(x)
     places = x + _DIFFERENCE * np.vstack([np.eye(len(x)), -np.eye(len(x))])
 
     def measure(place: Any) -> Any:
-        point = function(place)
-        return xp.concatenate([point.gradient, point.reported])
+        return _measured(function(place))
 
     both = lax.map(measure, places) if is_traced(x) else np.array(list(map(measure, places)))
     return _from_slopes((both[: len(x)] - both[len(x) :]).T / (2 * _DIFFERENCE))
+
+
+def _is_clear(slopes: Any, bend: Curvature) -> Any:
+    """Whether one-sided differences will do: the Hessian is far from singular, and from its own
+    rounding error."""
+    size = slopes.shape[1]
+    noise = abs(slopes[:size] - slopes[:size].T).max()
+    return bend.values[0] > 1 + 1e-4 * bend.values[-1] + 1e3 * noise
+
+
+def _measured(point: Point) -> Any:
+    return namespace(point).concatenate([point.gradient, point.reported])
+
+
+def _curvature_at(function: Function, point: Point) -> Curvature:
+    """Eagerly. With few parameters, one-sided differences are usually enough, at half the cost."""
+    if len(point.x) <= _FEW and _usable(point):
+        moved = [_measured(function(x)) for x in point.x + _ONE_SIDED * np.eye(len(point.x))]
+        slopes = (np.array(moved) - _measured(point)).T / _ONE_SIDED
+        if _is_clear(slopes, bend := _from_slopes(slopes)):
+            return bend
+    return curvature(function, point.x)
 
 
 def _from_slopes(slopes: Any) -> Curvature:
@@ -218,16 +238,13 @@ def _traced_round(
     """A search and then the Hessian's differences, in one loop so that `function` compiles once.
 
     Unless `careful`, the differences are one-sided, at half the cost. The last result says whether
-    they can be trusted: the Hessian is then far from singular, and from its own rounding error.
+    they can be trusted.
     """
     search, wanted, step = _descent(last.point, last.curvature.root(), last.evaluations)
     size, identity = len(search.place), np.eye(len(search.place))
 
     def central(search: _Search) -> Any:
         return careful | (search.evaluations >= budget)
-
-    def measured(point: Point) -> Any:
-        return jnp.concatenate([point.gradient, point.reported])
 
     def pass_(state: tuple[_Search, Any, Any]) -> tuple[_Search, Any, Any]:
         search, probes, table = state
@@ -236,7 +253,7 @@ def _traced_round(
         offset *= jnp.asarray(np.vstack([identity, -identity]))[probes]
         point = function(jnp.where(searching, wanted(search), search.best.x + offset))
         search = lax.cond(searching, step, lambda search, _: search, search, point)
-        return search, probes + ~searching, table.at[probes].set(measured(point))
+        return search, probes + ~searching, table.at[probes].set(_measured(point))
 
     table = jnp.zeros((2 * size, size + len(last.point.reported)))
     search, _, table = lax.while_loop(
@@ -245,11 +262,10 @@ def _traced_round(
     slopes = jnp.where(
         central(search),
         (table[:size] - table[size:]) / (2 * _DIFFERENCE),
-        (table[:size] - measured(search.best)) / _ONE_SIDED,
+        (table[:size] - _measured(search.best)) / _ONE_SIDED,
     ).T
-    bend, noise = _from_slopes(slopes), abs(slopes[:size] - slopes[:size].T).max()
-    clear = bend.values[0] > 1 + 1e-4 * bend.values[-1] + 1e3 * noise
-    return search, bend, central(search) | clear
+    bend = _from_slopes(slopes)
+    return search, bend, central(search) | _is_clear(slopes, bend)
 
 
 def _unmeasured(point: Point) -> Curvature:
@@ -272,7 +288,7 @@ def minimise(function: Function, x: Any, budget: int, guess: Curvature | None = 
             search, bend, trusted = _traced_round(function, last, budget, careful)
         else:
             search = _descend(function, last.point, last.curvature.root(), last.evaluations, budget)
-            bend, trusted = curvature(function, search.best.x), True
+            bend, trusted = _curvature_at(function, search.best), True
         best = search.best
         converged = _usable(best) & bend.is_minimum(best.gradient)
         stuck = ~(best.loss < last.point.loss) | (search.evaluations >= budget)

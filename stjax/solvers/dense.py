@@ -80,7 +80,7 @@ class Dense(Solver):
         flops += steps * (12 * columns * (n + p) ** 2 + 3e5 * (p > 3))
         tape = steps * (n * n + n * p + p * p)
         if task == "likelihood":
-            tape /= adjoint.segments_for(steps, n, p)
+            tape = min(tape, max(tape / adjoint.segments_for(steps, n, p), adjoint.TAPE_BYTES / 8))
         else:
             tape += 2 * steps * n * n
         numbers = tape + 30 * (n + p) ** 2 + 4 * steps * (n + p) * columns

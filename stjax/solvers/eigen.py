@@ -98,6 +98,7 @@ class Eigen(Solver):
     """`O(N³ + N² T)`, with a Kalman filter of the temporal state's size for each mode."""
 
     name: ClassVar[str] = "eigen"
+    trusts_gaps: ClassVar[bool] = True
 
     @classmethod
     def plan(cls, model: Model, problem: Problem, task: Task) -> Plan | str:
