@@ -104,10 +104,10 @@ def _errors(
     model: Model,
     problem: Problem,
     extra: Sites | None,
-    index: Array,
+    index: np.ndarray,
     targets: Sites,
-    design: Array,
-    first: Array,
+    design: np.ndarray,
+    first: np.ndarray,
     shape: tuple[int, int, int],
 ) -> Array:
     """Errors of predicting simulated signals from simulated data: they have the posterior's law."""

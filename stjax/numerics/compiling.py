@@ -40,7 +40,8 @@ def compiled(function: F, *, quickly: bool) -> F:
 
 @functools.cache
 def _with_options(function: Any, options: tuple[tuple[str, Any], ...]) -> Any:
-    return eqx.filter_jit(function, compiler_options=dict(options) or None)
+    passed_on: dict[str, Any] = {"compiler_options": dict(options) or None}
+    return eqx.filter_jit(function, **passed_on)
 
 
 @functools.cache

@@ -110,7 +110,8 @@ class KalmanBank(Bank):
         return run.logdet, run.gram(), (system, run)
 
     def backward(self, tape: Any, mixing: Array) -> tuple[Self, Array, Array]:
-        back = adjoint.run_adjoint(*tape, mixing)
+        system, run = tape
+        back = adjoint.run_adjoint(system, run, mixing)
         slopes = back.of_system(mixing)
         matrices = {
             name: slope if slope.ndim == self.matrices[name].ndim else slope.sum(axis=-1)

@@ -60,13 +60,13 @@ class Correction(NamedTuple):
     Attributes:
         filled: The columns with their gaps predicted.
         logdet: `log|P|`, and `cov` is `P⁻¹`.
-        index: Each gap's slot in the table.
+        slots: Each gap's slot in the table.
     """
 
     filled: Array
     logdet: Array
     cov: Float[Array, "hole hole"]
-    index: Int[Array, " hole"]
+    slots: Int[Array, " hole"]
 
 
 def precision_table(bank: Bank, holes: Holes, shape: tuple[int, ...]) -> Table:
@@ -90,7 +90,7 @@ def correct(bank: Bank, columns: Array, holes: Holes, table: Table) -> Correctio
 
 def table_gradient(holes: Holes, correction: Correction, table: Table) -> Table:
     """The gradient of `-log|P| / 2` in the table."""
-    rows, index = holes.rows, correction.index
+    rows, index = holes.rows, correction.slots
     if len(table) == len(rows):
         return -correction.cov[..., None] * rows[:, None] * rows / 2
 
@@ -110,7 +110,7 @@ def coupling_gradient(
 
     It needs `K_k⁻¹ G K_l⁻¹`, which is minus the divided difference of `K⁻¹` in the weight.
     """
-    index = correction.index
+    index = correction.slots
 
     def summed(table: Table) -> Array:
         pulled = _by_hole(

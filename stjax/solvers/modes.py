@@ -66,13 +66,13 @@ def _by_adjoint(
         (bank, coupling, correction.filled), correction.logdet, flat
     )
     (more,) = jax.linear_transpose(linear, arrays)(table_gradient(holes, correction, table))
-    if coupling is not None:
+    if of_coupling is not None:
         unit = jax.jvp(
             lambda change: eqx.filter(bank.shifted(change), eqx.is_inexact_array),
             (0 * weights,),
             (1 + 0 * weights,),
         )[1]
-        of_coupling += coupling_gradient(holes, correction, table, linear(unit), weights)  # pyright: ignore[reportOptionalOperand]
+        of_coupling += coupling_gradient(holes, correction, table, linear(unit), weights)
     return result, (eqx.apply_updates(of_bank, more), of_coupling, of_columns)
 
 

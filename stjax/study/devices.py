@@ -100,7 +100,7 @@ def _sharded(
     split = PartitionSpec("batch")
     specs = (PartitionSpec(), split, split)
     mapped = jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
-    return mapped(*arrays, counts)
+    return mapped(arrays[0], arrays[1], counts)
 
 
 def _in_turn(function: Callable[[Any], Any], items: Any, count: Any) -> Any:

@@ -10,6 +10,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, np.dtype, types.EllipsisType)
@@ -28,7 +29,7 @@ def fingerprint(value: Any) -> str:
 
 def _pieces(value: Any, within: tuple[int, ...]) -> Iterator[str | bytes]:
     if isinstance(value, np.ndarray | np.generic | jax.Array):
-        if jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        if jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
             value = jax.random.key_data(value)  # pyright: ignore[reportArgumentType]
         array = np.asarray(value)
         yield f"{array.dtype}{array.shape}"

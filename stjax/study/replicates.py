@@ -78,7 +78,8 @@ class Source(NamedTuple):
 
 
 def _draw(source: Source, index: Array) -> Array:
-    key = jax.random.fold_in(jax.random.wrap_key_data(source.bits, impl=source.generator), index)
+    key = jax.random.wrap_key_data(jax.numpy.asarray(source.bits), impl=source.generator)
+    key = jax.random.fold_in(key, index)
     return draw_values(key, source.truth, source.problem, source.coefficients)
 
 

@@ -133,10 +133,8 @@ def _performance(entry: Entry, converged: np.ndarray) -> list[Any]:
     coverage = inside.astype(float).mean() if np.isfinite(truth) else np.nan
     with np.errstate(all="ignore"):
         relative = (mean - truth) / truth if truth else np.nan
-        errors = np.divide(
-            [sd, np.divide(squares.std(), 2 * rmse), np.sqrt(coverage * (1 - coverage))],
-            np.sqrt([count, count, has.sum()]),
-        )
+        spreads = [sd, np.divide(squares.std(), 2 * rmse), np.sqrt(coverage * (1 - coverage))]
+        errors = np.array(spreads) / np.sqrt([count, count, has.sum()])
     measures = truth, mean, sd, mean - truth, relative, rmse, np.sqrt((stderr**2).mean()), coverage
     return [*measures, *errors, int((~converged).sum()), int((~has).sum())]
 
