@@ -135,6 +135,17 @@ def starg():
     return given(st.STARG(1, 1, phi=[0.4, 0.3, -0.1], variance=0.5), data)
 
 
+def block_filter():
+    data = st.Panel.lattice(np.random.default_rng(0).normal(size=(10, 3, 4)))
+    model = st.Model(st.STARG(1, 1, phi=[0.4, 0.3, -0.1], variance=0.5), noise=0.05)
+    return st.condition(model, data, method="block(rows=1, guard=1)")
+
+
+def known_variance():
+    field = st.Separable(st.Exponential(80.0), st.AR(1, 0.6, 0.1))
+    return given(field, known_variance="height")
+
+
 def areal():
     ring = np.roll(np.eye(9), 1, axis=0)
     return given(st.STARG(1, 1, [0.4, 0.3, -0.1], 0.5, weights=(ring + ring.T) / 2))
@@ -163,6 +174,7 @@ KINDS = {
     for make in (
         *(separable, updated, sums, long_memory, kriged_kalman, general_kriging, bases),
         *(stations, varying, starg, areal, adaptive, own_kernel, state_space),
+        *(block_filter, known_variance),
     )
 }
 
@@ -173,7 +185,7 @@ def observed(name, fit):
     found |= {f"stderr.{key}": value for key, value in fit.stderr.items()}
     if name == "state_space":
         return found | {"mean": fit.smooth().mean[-3:], "cov": fit.smooth().cov[-3:]}
-    own_sites_only = name in ("stations", "starg", "areal")
+    own_sites_only = name in ("stations", "starg", "areal", "block_filter")
     at = fit.data.sites[:2].astype(str).tolist() if own_sites_only else NEW
     predicted = fit.predict(at, times=fit.data.times_at(len(fit.data.times) + np.arange(-1, 1)))
     return found | {key: predicted[key].to_numpy() for key in ("prediction", "sd")}
