@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint notebooks bench
+.PHONY: demo test test-slow lint notebooks bench
 
 demo: $(VENV)/.with-base
 	$(BIN)/stjax demo
 
 test: $(VENV)/.with-test
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist loadfile -m "not slow"
+
+test-slow: $(VENV)/.with-test
+	$(BIN)/pytest -n 2 --dist loadfile -m slow
 
 notebooks: $(VENV)/.with-test
 	$(BIN)/jupyter-execute notebooks/*.ipynb

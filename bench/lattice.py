@@ -12,8 +12,8 @@ from scipy import fft
 
 import stjax as st
 from bench import measure
-from stjax.inference.estimator import Options
-from stjax.inference.fitting import Setup
+from stjax.estimation.estimator import Options
+from stjax.estimation.setup import Setup
 from stjax.numerics.parameters import replace
 
 jax.config.update("jax_enable_x64", True)

@@ -15,8 +15,8 @@ from numpy.testing import assert_allclose
 
 import stjax as st
 from bench import measure, peers, scaling, workloads
-from stjax.inference.estimator import Options
-from stjax.inference.fitting import Setup
+from stjax.estimation.estimator import Options
+from stjax.estimation.setup import Setup
 
 
 def work(name):

@@ -1,158 +1,40 @@
-"""Exact maximum likelihood for fields measured over space and time."""
+"""Exact maximum likelihood for fields measured over space and time.
+
+The public names are those of `stjax.api`. They load on first use, so that `stjax --help` waits for
+neither JAX nor pandas.
+"""
 
 import importlib
+import importlib.util
+import sys
+import types
 from typing import TYPE_CHECKING, Any
-
-from stjax import kalman
-from stjax.data import Panel, ReadWarning, datasets, read, read_sites
-from stjax.inference import lattice
-from stjax.inference.comparison import compare, lr_test
-from stjax.inference.criteria import loglik
-from stjax.inference.fit import Fit
-from stjax.inference.fitting import condition, fit
-from stjax.inference.frk.model import AdaptiveFRK
-from stjax.inference.frk.spatial import fixed_rank_krige
-from stjax.inference.geostatistics import covariogram, krige, variogram
-from stjax.inference.outputs import PredictionWarning
-from stjax.inference.report import FitWarning
-from stjax.inference.saving import load
-from stjax.inference.simulation import simulate
-from stjax.inference.targets import grid
-from stjax.kalman import StateSpace
-from stjax.models.advection import Advection
-from stjax.models.component import Component
-from stjax.models.low_rank import LowRank
-from stjax.models.model import Model
-from stjax.models.separable import Separable
-from stjax.models.starg import STARG
-from stjax.models.transforms import BoxCox
-from stjax.models.varying import VaryingVAR
-from stjax.numerics.arrays import PrecisionWarning
-from stjax.numerics.constraints import Constraint, Covariance, Interval, Positive, Real
-from stjax.numerics.parameters import constant, parameter
-from stjax.numerics.stationary import Stationary
-from stjax.solvers.choice import TooLargeError
-from stjax.space import (
-    Anisotropic,
-    Basis,
-    Bisquare,
-    Columns,
-    Cosine,
-    Exponential,
-    Gaussian,
-    Identity,
-    Kernel,
-    KernelSum,
-    Matern,
-    Matern32,
-    Matern52,
-    Polynomial,
-    PrincipalFields,
-    Spherical,
-    Toroidal,
-    Wendland,
-    White,
-)
-from stjax.space.sites import Sites
-from stjax.study import Bootstrap, Fits, Study, StudyGrid, bootstrap, fit_many, study
-from stjax.time.level_slope import LevelAndSlope
-from stjax.time.process import Process
-from stjax.time.simple import Independent, LocalTrend, RandomWalk, Seasonal, Static
-from stjax.time.varfima import VARFIMA
-from stjax.time.varma import AR, VARMA
-from stjax.time.varx import VARX
-
-if TYPE_CHECKING:
-    from stjax import plot as plot
 
 __version__ = "0.1.0"
 
-__all__ = [
-    "AR",
-    "STARG",
-    "VARFIMA",
-    "VARMA",
-    "VARX",
-    "AdaptiveFRK",
-    "Advection",
-    "Anisotropic",
-    "Basis",
-    "Bisquare",
-    "Bootstrap",
-    "BoxCox",
-    "Columns",
-    "Component",
-    "Constraint",
-    "Cosine",
-    "Covariance",
-    "Exponential",
-    "Fit",
-    "FitWarning",
-    "Fits",
-    "Gaussian",
-    "Identity",
-    "Independent",
-    "Interval",
-    "Kernel",
-    "KernelSum",
-    "LevelAndSlope",
-    "LocalTrend",
-    "LowRank",
-    "Matern",
-    "Matern32",
-    "Matern52",
-    "Model",
-    "Panel",
-    "Polynomial",
-    "Positive",
-    "PrecisionWarning",
-    "PredictionWarning",
-    "PrincipalFields",
-    "Process",
-    "RandomWalk",
-    "ReadWarning",
-    "Real",
-    "Seasonal",
-    "Separable",
-    "Sites",
-    "Spherical",
-    "StateSpace",
-    "Static",
-    "Stationary",
-    "Study",
-    "StudyGrid",
-    "TooLargeError",
-    "Toroidal",
-    "VaryingVAR",
-    "Wendland",
-    "White",
-    "bootstrap",
-    "compare",
-    "condition",
-    "constant",
-    "covariogram",
-    "datasets",
-    "fit",
-    "fit_many",
-    "fixed_rank_krige",
-    "grid",
-    "kalman",
-    "krige",
-    "lattice",
-    "load",
-    "loglik",
-    "lr_test",
-    "parameter",
-    "read",
-    "read_sites",
-    "simulate",
-    "study",
-    "variogram",
-]
+
+class _Package(types.ModuleType):
+    def __getattr__(self, name: str) -> Any:
+        if name.isidentifier() and importlib.util.find_spec(f"stjax.{name}") is not None:
+            importlib.import_module(f"stjax.{name}")
+        elif name == "__all__" or not name.startswith("_"):
+            api = importlib.import_module("stjax.api")
+            vars(self).update({key: getattr(api, key) for key in api.__all__}, __all__=api.__all__)
+        if name not in vars(self):
+            raise AttributeError(f"module 'stjax' has no attribute {name!r}")
+        return vars(self)[name]
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Importing the folder `study` would otherwise hide the function of that name.
+        hides = name == "study" and isinstance(value, types.ModuleType)
+        super().__setattr__(name, value.study if hides else value)
+
+    def __dir__(self) -> list[str]:
+        return sorted({*self.__all__, *vars(self), "plot"})
 
 
-def __getattr__(name: str) -> Any:
-    """`st.plot`, which loads matplotlib only when it is first used."""
-    if name == "plot":
-        return importlib.import_module("stjax.plot")
-    raise AttributeError(f"module 'stjax' has no attribute {name!r}")
+if TYPE_CHECKING:
+    from stjax import plot as plot
+    from stjax.api import *  # noqa: F403
+else:
+    sys.modules[__name__].__class__ = _Package

@@ -61,9 +61,7 @@ def anchors(path):
 
 
 @pytest.mark.parametrize("name", [*PAGES, *NOTEBOOKS])
-def test_links_lead_somewhere(name, request):
-    if name == "docs/architecture.md":
-        request.applymarker(pytest.mark.xfail(reason="its links name moved pages", strict=False))
+def test_links_lead_somewhere(name):
     for target, anchor in links(ROOT / name):
         assert target.exists(), f"{name} links to {target}"
         assert not anchor or anchor in anchors(target), f"{name} links to {target}#{anchor}"

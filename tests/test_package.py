@@ -1,6 +1,8 @@
 """The shape of the package: its layers, and what importing it does."""
 
 import ast
+import graphlib
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -8,11 +10,16 @@ from pathlib import Path
 import stjax as st
 
 ROOT = Path(st.__file__).parent
-LAYERS = ["cli", "plot", "study", "inference", "solvers", "models", "data", "space", "time"]
-LAYERS += ["kalman", "numerics"]
+LAYERS = ["cli", "plot", "study", "workflow", "saving", "adaptive", "validation", "prediction"]
+LAYERS += ["estimation", "solvers", "models", "data", "space", "time", "kalman", "numerics"]
+FILES = {
+    ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in ROOT.rglob("*.py")
+}
 
 
 def imported(path):
+    """Dotted names, from anywhere in the file."""
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
@@ -30,14 +37,43 @@ def test_imports_point_down():
                 # The command is a user of the public names.
                 if package == "stjax" and layer != "cli" and inner != ["__version__"]:
                     assert inner[:1] and inner[0] in LAYERS[index:], f"{path} imports {name}"
-                assert not name.startswith(("jax._src", "equinox.internal", "equinox._")), name
+
+
+def test_no_files_import_each_other():
+    graph = {
+        module: {n if n in FILES else n.rpartition(".")[0] for n in imported(path)} & set(FILES)
+        for module, path in FILES.items()
+    }
+    graph["stjax"] = set()  # it names the others for type checkers, and loads them only on demand
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(FILES)
+
+
+def test_no_file_imports_a_private_name():
+    for path in FILES.values():
+        for name in imported(path):
+            assert not re.search(r"\._(?!_)|^equinox\.internal", name), f"{path} imports {name}"
+
+
+def test_every_folder_tells_its_job_and_the_tests_mirror_them():
+    for path in FILES.values():
+        assert ast.get_docstring(ast.parse(path.read_text(encoding="utf-8"))), path
+        assert (path.parent / "__init__.py").exists(), path
+    tests = Path(__file__).parent
+    folders = {path.parent.relative_to(tests) for path in tests.glob("*/**/test_*.py")}
+    assert {folder for folder in folders if not (ROOT / folder).is_dir()} == {Path("released")}
+    assert {folder.parts[0] for folder in folders} >= set(LAYERS)
+
+
+def test_study_stays_a_function_when_its_folder_is_imported_first():
+    script = "from stjax.study.many import Fits; import stjax; assert callable(stjax.study)"
+    subprocess.run([sys.executable, "-c", script], check=True)
 
 
 def test_importing_is_light_and_changes_nothing():
     script = """
 import sys, jax
 before = dict(jax.config.values)
-import stjax
+from stjax import *
 assert all(jax.config.values[name] == value for name, value in before.items())
 assert not jax.live_arrays()
 heavy = {"matplotlib", "formulaic", "xarray", "dask", "distributed", "typer", "statsmodels"}

@@ -1,4 +1,4 @@
-"""`python -m bench.papers [TABLE ...]` prints the tables of docs/papers.md.
+"""`python -m bench.papers [TABLE ...]` prints the tables of docs/figures/papers.md.
 
 Finished batches are kept outside the repository, so a run that is stopped goes on where it was.
 """

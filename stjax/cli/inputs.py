@@ -10,16 +10,17 @@ import pandas as pd
 
 import stjax as st
 from stjax.cli.options import Format, Layout, Where
-from stjax.data import cells, find_coordinates
-from stjax.data.columns import SITE_NAMES, named, pick
-from stjax.data.files import is_xarray, load
+from stjax.data import find_coordinates
 from stjax.data.limits import MAX_CELLS, MAX_TIMES
-from stjax.data.options import Options
-from stjax.data.stations import site_ids
-from stjax.data.table import INDEX, as_table
-from stjax.data.time_columns import find_time_columns, read_times
+from stjax.data.reading import cells
+from stjax.data.reading.columns import SITE_NAMES, named, pick
+from stjax.data.reading.files import is_xarray, load
+from stjax.data.reading.options import Options
+from stjax.data.reading.stations import site_ids
+from stjax.data.reading.table import INDEX, as_table
+from stjax.data.reading.time_columns import find_time_columns, read_times
 from stjax.data.times import show
-from stjax.inference.targets import as_places
+from stjax.prediction.places import as_places
 
 _OF_ONE_FILE = ("delimiter", "sheet", "header")
 _ONE_FILE_ARGUMENT = re.compile(rf"\b({'|'.join(_OF_ONE_FILE)})=")

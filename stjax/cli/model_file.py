@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import stjax as st
-from stjax.inference.saving.schema import PARTS, SETTINGS
+from stjax.saving.schema import PARTS, SETTINGS
 
-KINDS = {name: part.kind for name, part in PARTS.items() if name in st.__all__ and name != "Sites"}
+KINDS = {name: part.kind for name, part in PARTS.items() if hasattr(st, name) and name != "Sites"}
 _HOLD_PARTS = ("space", "time", "basis", "kernel", "kernels")
 _ESTIMATE = "estimate"
 _MOST_BYTES = 10_000_000

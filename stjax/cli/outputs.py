@@ -16,7 +16,7 @@ import pandas as pd
 from stjax.cli import console
 from stjax.cli.options import Output
 from stjax.data.times import show
-from stjax.inference.saving.archive import replacing
+from stjax.saving.archive import replacing
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -1,12 +1,12 @@
-"""Panels of space-time data, their readers, and two bundled data sets."""
+"""Labelled data: `Panel`, the reader that makes one, and two bundled sets."""
 
 from stjax.data import datasets
-from stjax.data.columns import Coordinates, find_coordinates
 from stjax.data.gaps import Gaps, count_gaps
-from stjax.data.options import ReadWarning
 from stjax.data.panel import Panel
-from stjax.data.reader import read
-from stjax.data.stations import read_sites
+from stjax.data.reading.columns import Coordinates, find_coordinates
+from stjax.data.reading.options import ReadWarning
+from stjax.data.reading.reader import read
+from stjax.data.reading.stations import read_sites
 
 __all__ = [
     "Coordinates",

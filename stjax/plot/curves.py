@@ -9,10 +9,10 @@ from matplotlib.axes import Axes
 
 from stjax.data.labels import find
 from stjax.data.panel import Panel
-from stjax.inference.fit import Fit
 from stjax.plot import canvas
 from stjax.plot.canvas import BLUE, GREY, INK
 from stjax.plot.picking import pick, quantity
+from stjax.workflow.results.fit import Fit
 
 _SIZE = (8.0, 3.4)
 

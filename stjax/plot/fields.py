@@ -8,12 +8,12 @@ from matplotlib.axes import Axes
 
 from stjax.data.labels import listing
 from stjax.data.panel import Panel
-from stjax.inference import targets
-from stjax.inference.fit import Fit
 from stjax.numerics.arrays import in_float64
 from stjax.plot import canvas
 from stjax.plot.picking import at_time, caption, quantity
 from stjax.plot.surface import Surface
+from stjax.prediction import places, targets
+from stjax.workflow.results.fit import Fit
 
 
 def map(
@@ -125,7 +125,7 @@ def principal_fields(
     basis, data = bases[component or next(iter(bases))], fit.encoder.origin
     anywhere = basis.interpolates and not fit.model.site_covariates
     if at is None and anywhere and len(data.coord_names) == 2:
-        at = targets.grid(data, 60)
+        at = places.grid(data, 60)
     where = targets.Targets(fit.encoder, data, at, np.arange(1))
     functions = np.asarray(basis.matrix(where.sites))
     principal = [i for i, name in enumerate(basis.names) if name.startswith("principal")]

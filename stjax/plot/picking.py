@@ -9,7 +9,7 @@ import xarray as xr
 from stjax.data.labels import find, listing
 from stjax.data.panel import Panel
 from stjax.data.times import as_times, show
-from stjax.inference import outputs
+from stjax.prediction import labelling
 
 
 def quantity(source: Any, what: str = "prediction", variable: str | None = None) -> xr.DataArray:
@@ -18,8 +18,8 @@ def quantity(source: Any, what: str = "prediction", variable: str | None = None)
     Its name says what it is. The variable is the first, unless another is named.
     """
     if isinstance(source, Panel):
-        coords = outputs.coordinates(source.times, source, source.variables)
-        source = xr.DataArray(np.asarray(source.values), coords, outputs.DIMS)
+        coords = labelling.coordinates(source.times, source, source.variables)
+        source = xr.DataArray(np.asarray(source.values), coords, labelling.DIMS)
     elif isinstance(source, xr.Dataset):
         if what not in source.data_vars:
             raise ValueError(f"there is no {what!r} to draw, only {listing(source.data_vars)}")
@@ -29,7 +29,7 @@ def quantity(source: Any, what: str = "prediction", variable: str | None = None)
             f"cannot draw a {type(source).__name__}; give a Panel, or predictions such as those of "
             "fit.predict(st.grid(data))"
         )
-    if "site" not in source.dims or set(source.dims) - set(outputs.DIMS):
+    if "site" not in source.dims or set(source.dims) - set(labelling.DIMS):
         raise ValueError(
             f"the values lie over {listing(source.dims)}, but a figure needs 'site' and at most "
             "'time' and 'variable'; choose along the others with .isel"

@@ -8,13 +8,13 @@ import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 
-from stjax.inference.diagnostics import autocorrelations
-from stjax.inference.fit import Fit
-from stjax.inference.scores import Validation
 from stjax.plot import canvas
 from stjax.plot.canvas import BLUE, GREY, INK, ORANGE
 from stjax.plot.picking import quantity
 from stjax.plot.surface import Surface
+from stjax.validation.residuals import autocorrelations
+from stjax.validation.scores import Validation
+from stjax.workflow.results.fit import Fit
 
 
 def diagnostics(

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from stjax.models import starg_modes
 from stjax.models.model import Model
 from stjax.models.problem import Observations, Problem
+from stjax.models.starg import modes as mode_series
 from stjax.numerics.gls import Profile, profile
 from stjax.numerics.parameters import is_off, parameters, replace
 from stjax.numerics.trigonometric import Waves
@@ -137,7 +137,7 @@ class Spectral(Solver):
 
 
 def wave_bank(parts: Parts, observations: Observations) -> KalmanBank:
-    transition, state_cov, initial_cov = starg_modes.matrices(*parts[0].wave_series())
+    transition, state_cov, initial_cov = mode_series.matrices(*parts[0].wave_series())
     design = jnp.asarray(np.eye(1, len(transition)))
     matrices = {"transition": transition, "state_cov": state_cov, "design": design}
     if not is_off(observations.noise):

@@ -1,4 +1,4 @@
-"""Sites, kernels, bases, lattice weights, variograms and classical kriging."""
+"""Sites, kernels, bases, variograms and classical kriging."""
 
 from stjax.space.bases import Basis, Columns, Cosine, Identity, Polynomial
 from stjax.space.bisquare import Bisquare

@@ -1,7 +1,6 @@
 """Many fits at once: simulation studies, bootstraps and batches of panels.
 
-The package `stjax` imports this one and then binds the name `study` to the function, so reach
-the modules here with `from stjax.study.NAME import ...`.
+`stjax.study` is the function, so reach the modules here with `from stjax.study.NAME import ...`.
 """
 
 from stjax.study.bootstraps import Bootstrap, bootstrap

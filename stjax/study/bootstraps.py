@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stjax.inference.fit import Fit
 from stjax.numerics.parameters import with_parameters
 from stjax.study.results import Study, Tabled
 from stjax.study.studies import study
+from stjax.workflow.results.fit import Fit
 
 _RUNNING = ("batch_size", "vectorize", "checkpoint", "client", "progress")
 

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from stjax.inference.saving.archive import replacing
+from stjax.saving.archive import replacing
 from stjax.study.replicates import Records
 
 _MANIFEST, _FORMAT = "study.json", "stjax study 1"

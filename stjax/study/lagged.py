@@ -10,8 +10,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from stjax.inference.criteria import Criterion, Evaluation, Likelihood, evaluate
-from stjax.inference.estimator import Estimator
+from stjax.estimation.criteria import Criterion, Evaluation, Likelihood, evaluate
+from stjax.estimation.estimator import Estimator
 from stjax.models.model import Model
 from stjax.models.problem import Problem, observe
 from stjax.models.separable import Separable

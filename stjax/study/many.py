@@ -14,10 +14,9 @@ import pandas as pd
 from stjax.data.gaps import Gaps
 from stjax.data.labels import listing
 from stjax.data.panel import Panel
-from stjax.inference.estimator import Estimates, Estimator, Options
-from stjax.inference.fit import Fit
-from stjax.inference.fitting import Setup
-from stjax.inference.report import FitWarning
+from stjax.estimation.estimator import Estimates, Estimator, Options
+from stjax.estimation.report import FitWarning
+from stjax.estimation.setup import Setup
 from stjax.models.model import Model
 from stjax.models.problem import Problem
 from stjax.numerics.arrays import in_float64, is_traced
@@ -26,6 +25,7 @@ from stjax.study.devices import Batching, map_batch
 from stjax.study.results import Tabled
 from stjax.study.scenarios import check_model, options_for
 from stjax.study.workers import check_client, run_tasks
+from stjax.workflow.results.fit import Fit
 
 Item = tuple[Estimator, Problem]
 
@@ -178,7 +178,7 @@ def _fit(_: None, item: Item) -> Estimates:
 
 
 def _finish(setup: Setup, found: Estimates) -> Fit:
-    fit = setup.finish(found)
+    fit = Fit(*setup.finish(found))
     if not np.isfinite(found.loglik):
         problem = (
             "The likelihood is not finite at the starting values, so there are no estimates; give "

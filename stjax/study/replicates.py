@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from stjax.inference.estimator import Estimator
-from stjax.inference.simulation import draw_values
+from stjax.estimation.estimator import Estimator
 from stjax.models.model import Model
 from stjax.models.problem import Problem
 from stjax.numerics.optimize import Curvature
 from stjax.numerics.parameters import replace
+from stjax.prediction.simulation import draw_values
 from stjax.study.devices import Batching, map_batch
 from stjax.study.lagged import LaggedProducts
 

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from stjax.inference.result import wald_interval
-from stjax.inference.summary import entries
+from stjax.estimation.wald import wald_interval
 from stjax.numerics.parameters import parameters
 from stjax.study.replicates import STATUSES, Records
 from stjax.study.scenarios import Label, Scenario
+from stjax.workflow.results.summary import entries
 
 COLUMNS = (
     *("truth", "mean", "sd", "bias", "rel_bias", "rmse", "stderr", "coverage"),

@@ -7,22 +7,22 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from stjax.adaptive.model import AdaptiveFRK
 from stjax.data.panel import Panel
-from stjax.inference.estimator import Options
-from stjax.inference.fit import axis_labels
-from stjax.inference.fitting import Setup
-from stjax.inference.frk.model import AdaptiveFRK
-from stjax.inference.simulation import as_key, generator
+from stjax.estimation.estimator import Options
+from stjax.estimation.setup import Setup
 from stjax.models.component import Component
 from stjax.models.encoder import Encoder
 from stjax.models.model import Model
 from stjax.numerics.arrays import is_traced
 from stjax.numerics.parameters import parameters
 from stjax.numerics.unconstrained import match_fixed
+from stjax.prediction.simulation import as_key, generator
 from stjax.study.devices import Batching, check_count
 from stjax.study.fingerprint import fingerprint
 from stjax.study.lagged import with_shortcut
 from stjax.study.replicates import Job, Source
+from stjax.workflow.results.summary import axis_labels
 
 AXES = {"truth": "process", "like": "design"} | {
     n: n for n in ("model", "method", "fixed", "solver")

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from stjax.inference.report import FitWarning
-from stjax.inference.result import normal_quantile
+from stjax.estimation.report import FitWarning
+from stjax.estimation.wald import normal_quantile
 from stjax.numerics.arrays import in_float64
 from stjax.study.checkpoint import Checkpoint
 from stjax.study.devices import check_count

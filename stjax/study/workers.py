@@ -6,7 +6,7 @@ import pickle
 from collections.abc import Callable, Generator, Sequence
 from typing import Any
 
-from stjax.inference.progress import progress_bar
+from stjax.estimation.progress import progress_bar
 from stjax.numerics.arrays import in_float64
 
 Task = tuple[int, Any, int]

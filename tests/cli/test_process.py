@@ -30,7 +30,8 @@ import sys
 from stjax.cli import main
 for command in ([], ["fit"], ["predict"], ["forecast"], ["cv"], ["simulate"], ["study"], ["demo"]):
     assert main([*command, "--help"]) == 0
-assert not {"matplotlib", "xarray", "formulaic", "rich", "stjax.cli.inputs"} & set(sys.modules)
+assert main(["--version"]) == 0
+assert not {"jax", "numpy", "pandas", "matplotlib", "rich", "stjax.cli.inputs"} & set(sys.modules)
 """)
     assert done.stdout.count("Usage: stjax") == 8 and "--sites FILE" in done.stdout
 

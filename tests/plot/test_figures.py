@@ -11,7 +11,7 @@ from matplotlib.collections import PathCollection, QuadMesh
 
 import stjax as st
 from stjax import plot
-from tests.inference.saved import make
+from tests.saving.saved import make
 
 matplotlib.use("Agg")
 

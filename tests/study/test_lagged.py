@@ -4,8 +4,8 @@ import pytest
 from scipy import linalg, stats
 
 import stjax as st
-from stjax.inference.estimator import Options
-from stjax.inference.fitting import Setup
+from stjax.estimation.estimator import Options
+from stjax.estimation.setup import Setup
 from stjax.study.lagged import LaggedProducts, with_shortcut
 from tests.lowering import assert_lowers_for_cuda
 from tests.study.cases import COORDS, GAPPY, LIKE, NOISY, PLAIN, field

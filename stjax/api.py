@@ -1,0 +1,144 @@
+"""The public names, which `stjax` loads when the first of them is used."""
+
+from stjax import kalman
+from stjax.adaptive.model import AdaptiveFRK
+from stjax.data import Panel, ReadWarning, datasets, read, read_sites
+from stjax.estimation.report import FitWarning
+from stjax.kalman import StateSpace
+from stjax.models.advection import Advection
+from stjax.models.component import Component
+from stjax.models.low_rank import LowRank
+from stjax.models.model import Model
+from stjax.models.separable import Separable
+from stjax.models.starg.component import STARG
+from stjax.models.transforms import BoxCox
+from stjax.models.varying import VaryingVAR
+from stjax.numerics.arrays import PrecisionWarning
+from stjax.numerics.constraints import Constraint, Covariance, Interval, Positive, Real
+from stjax.numerics.parameters import constant, parameter
+from stjax.numerics.stationary import Stationary
+from stjax.prediction.labelling import PredictionWarning
+from stjax.prediction.places import grid
+from stjax.solvers.choice import TooLargeError
+from stjax.space import (
+    Anisotropic,
+    Basis,
+    Bisquare,
+    Columns,
+    Cosine,
+    Exponential,
+    Gaussian,
+    Identity,
+    Kernel,
+    KernelSum,
+    Matern,
+    Matern32,
+    Matern52,
+    Polynomial,
+    PrincipalFields,
+    Spherical,
+    Toroidal,
+    Wendland,
+    White,
+)
+from stjax.space.sites import Sites
+from stjax.study import Bootstrap, Fits, Study, StudyGrid, bootstrap, fit_many, study
+from stjax.time.level_slope import LevelAndSlope
+from stjax.time.process import Process
+from stjax.time.simple import Independent, LocalTrend, RandomWalk, Seasonal, Static
+from stjax.time.varfima import VARFIMA
+from stjax.time.varma import AR, VARMA
+from stjax.time.varx import VARX
+from stjax.workflow import lattice
+from stjax.workflow.comparison import compare, lr_test
+from stjax.workflow.estimating import condition, fit
+from stjax.workflow.fixed_rank import fixed_rank_krige
+from stjax.workflow.kriging import krige
+from stjax.workflow.likelihood import loglik
+from stjax.workflow.loading import load
+from stjax.workflow.results.fit import Fit
+from stjax.workflow.simulating import simulate
+from stjax.workflow.variograms import covariogram, variogram
+
+__all__ = [
+    "AR",
+    "STARG",
+    "VARFIMA",
+    "VARMA",
+    "VARX",
+    "AdaptiveFRK",
+    "Advection",
+    "Anisotropic",
+    "Basis",
+    "Bisquare",
+    "Bootstrap",
+    "BoxCox",
+    "Columns",
+    "Component",
+    "Constraint",
+    "Cosine",
+    "Covariance",
+    "Exponential",
+    "Fit",
+    "FitWarning",
+    "Fits",
+    "Gaussian",
+    "Identity",
+    "Independent",
+    "Interval",
+    "Kernel",
+    "KernelSum",
+    "LevelAndSlope",
+    "LocalTrend",
+    "LowRank",
+    "Matern",
+    "Matern32",
+    "Matern52",
+    "Model",
+    "Panel",
+    "Polynomial",
+    "Positive",
+    "PrecisionWarning",
+    "PredictionWarning",
+    "PrincipalFields",
+    "Process",
+    "RandomWalk",
+    "ReadWarning",
+    "Real",
+    "Seasonal",
+    "Separable",
+    "Sites",
+    "Spherical",
+    "StateSpace",
+    "Static",
+    "Stationary",
+    "Study",
+    "StudyGrid",
+    "TooLargeError",
+    "Toroidal",
+    "VaryingVAR",
+    "Wendland",
+    "White",
+    "bootstrap",
+    "compare",
+    "condition",
+    "constant",
+    "covariogram",
+    "datasets",
+    "fit",
+    "fit_many",
+    "fixed_rank_krige",
+    "grid",
+    "kalman",
+    "krige",
+    "lattice",
+    "load",
+    "loglik",
+    "lr_test",
+    "parameter",
+    "read",
+    "read_sites",
+    "simulate",
+    "study",
+    "variogram",
+]

@@ -1,0 +1,1 @@
+"""From files, DataFrames and xarray to a Panel: cells, times, stations and layouts."""

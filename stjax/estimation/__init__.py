@@ -1,0 +1,1 @@
+"""From a model and data to estimates: criteria, the search and standard errors."""

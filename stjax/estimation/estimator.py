@@ -1,0 +1,244 @@
+"""From a criterion to estimates with standard errors, eagerly or under `jit` and `vmap`."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array
+
+from stjax.estimation.criteria import Criterion
+from stjax.numerics import compiling, optimize
+from stjax.numerics.arrays import is_traced, namespace
+from stjax.numerics.optimize import Curvature, Minimum, Point
+from stjax.numerics.parameters import parameters, replace, with_parameters
+from stjax.numerics.unconstrained import Free
+
+
+class Options(NamedTuple):
+    """How to fit: the arguments of `st.fit`."""
+
+    fixed: frozenset[str] = frozenset()
+    method: str = "ml"
+    solver: str = "auto"
+    optimizer: Any = None
+    max_steps: int = 1000
+    penalty: Callable[[Any], Any] | None = None
+    priors: Mapping[str, Any] | None = None
+
+
+class Estimates(NamedTuple):
+    """One fit, as arrays.
+
+    Attributes:
+        values: The estimated parameters' entries, end to end, then the trend's coefficients.
+        spread: `spread @ spread.T` is their covariance. Rows are NaN where it does not exist.
+        flat: For each value, whether the criterion is flat in a direction that moves it.
+        at_edge: For each unconstrained coordinate, whether it is flat along that one alone.
+        loglik: The criterion, without any penalty or prior.
+        distance: To the optimum, in standard errors.
+        place: Where a search ended, unconstrained; `curvature` is measured there.
+    """
+
+    values: Any
+    spread: Any
+    flat: Any
+    at_edge: Any
+    loglik: Any
+    converged: Any
+    distance: Any
+    evaluations: Any
+    place: Any = None
+    curvature: Curvature | None = None
+
+
+class Estimator(eqx.Module):
+    """A model's free parameters, their starting values, and the criterion to maximise.
+
+    Attributes:
+        to_terms: Maps the coefficients of the trend's orthonormal columns to the reported ones.
+    """
+
+    model: Any
+    free: Free
+    start: Any
+    criterion: Criterion
+    to_terms: Any
+    options: Options
+
+    @classmethod
+    def of(
+        cls, model: Any, chosen: Criterion, to_terms: np.ndarray, options: Options
+    ) -> "Estimator":
+        """For a model that has a concrete value for every parameter."""
+        names = [p.name for p in parameters(model)]
+        for name in options.priors or {}:
+            if name not in names:
+                raise ValueError(
+                    f"priors names {name!r}, but the parameters are {', '.join(names)}"
+                )
+        free, start = Free.of(model, options.fixed)
+        return cls(model, free, start, chosen.estimating(free.names), to_terms, options)
+
+    def model_at(self, x: Array) -> Any:
+        return with_parameters(self.model, self.free.values(x))
+
+    def loss(self, x: Array, problem: Any) -> tuple[Array, tuple[Array, Any]]:
+        values = self.free.values(x)
+        model = with_parameters(self.model, values)
+        value, coefficients, root = self.criterion(model, problem)
+        loss = -value
+        if self.options.penalty is not None:
+            loss += self.options.penalty(model)
+        for name, prior in (self.options.priors or {}).items():
+            if name in values:
+                loss -= jnp.sum(getattr(prior, "log_prob", prior)(values[name]))
+        reported = [*(v.ravel() for v in values.values()), self.to_terms @ coefficients]
+        return loss, (jnp.concatenate(reported), (value, root))
+
+    def run(
+        self,
+        problem: Any,
+        tick: Callable[[Point], None] | None = None,
+        guess: Curvature | None = None,
+    ) -> Estimates:
+        """Fit, from a `guess` at the Hessian. Eagerly, `tick` is called after each evaluation.
+
+        Traced, nothing can be raised: if no valid point is found, the results are NaN.
+        """
+        traced = is_traced(self, problem)
+        if not traced:
+            problem = jax.tree.map(lambda x: jax.device_put(x) if eqx.is_array(x) else x, problem)
+        own = replace(self, criterion=self.criterion.prepare(self.model, problem))
+        compiled = own._for_compiling()
+
+        def function(x: Any) -> Point:
+            point = _point(compiled, x, problem)
+            if not traced:
+                point = jax.tree.map(np.asarray, point)
+            if tick is not None:
+                tick(point)
+            return point
+
+        # Under jit the loops must be traced even if only the data are tracers.
+        x = jax.lax.optimization_barrier(jnp.asarray(self.start)) if traced else self.start
+        budget, optimizer = self.options.max_steps, self.options.optimizer
+        if not len(x):
+            return own._without_search(_value(compiled, x, problem))
+        if optimizer is None:
+            found = optimize.minimise(function, x, budget, guess)
+        else:
+            found = optimize.minimise_with(
+                function,
+                x,
+                budget,
+                lambda *a: _follow(compiled, optimizer, problem, *a),
+                optimizer.init(x),
+            )
+        return own._uncertainty(found, problem)
+
+    def _for_compiling(self) -> "Estimator":
+        """Without the options that the loss does not read, so that they cause no recompiling."""
+        options = Options(penalty=self.options.penalty, priors=self.options.priors)
+        return replace(self, options=options)
+
+    def _without_search(self, found: tuple[Array, tuple[Array, Any]]) -> Estimates:
+        _, (reported, (value, root)) = (
+            found if is_traced(found) else jax.tree.map(np.asarray, found)
+        )
+        none, valid = np.zeros(0, dtype=bool), namespace(value).isfinite(value)
+        values, spread = self._with_trend(reported, np.zeros((len(reported), 0)), root)
+        return Estimates(values, spread, np.zeros(len(values), bool), none, value, valid, 0.0, 1)
+
+    def _with_trend(self, values: Any, spread: Any, root: Any) -> tuple[Any, Any]:
+        """Add the trend's own uncertainty; coefficients that are not determined become NaN."""
+        xp = namespace(values, root, self.to_terms)
+        before = len(values) - len(root)
+        absorbed = xp.pad(xp.diag(root) == 0, (before, 0))
+        spread = xp.hstack([spread, xp.pad(self.to_terms @ root, ((before, 0), (0, 0)))])
+        return xp.where(absorbed, np.nan, values), xp.where(absorbed[:, None], np.nan, spread)
+
+    def _uncertainty(self, found: Minimum, problem: Any) -> Estimates:
+        point, bend = found.point, found.curvature
+        if point.extra is None:
+            raise ValueError(
+                "the likelihood or its gradient is not finite at the starting values: the "
+                "covariance is singular there. Give the model noise or a nugget, or other starts"
+            )
+        xp, (value, root) = namespace(point), point.extra
+        curved = bend.values > bend.floor()
+        spread = bend.jacobian @ (bend.root() * curved)
+        if self.criterion.sandwich:
+            scores = xp.asarray(_score_cov(self._for_compiling(), point.x, problem))
+            values, vectors = xp.linalg.eigh(bend.root().T @ scores @ bend.root())
+            spread = spread @ (vectors * xp.sqrt(xp.maximum(values, 0)))
+        along = (bend.jacobian @ bend.vectors) ** 2
+        flat = (along * ~curved).sum(axis=1) > 0.01 * along.sum(axis=1)
+        flat &= np.arange(len(flat)) < len(flat) - len(root)
+        values, spread = self._with_trend(
+            point.reported, xp.where(flat[:, None], np.nan, spread), root
+        )
+        at_edge = (bend.vectors**2 * abs(bend.values)).sum(axis=1) <= bend.floor()
+        distance = bend.decrement(point.gradient) ** 0.5
+        values, spread, value = (
+            xp.where(xp.isfinite(point.loss), a, np.nan) for a in (values, spread, value)
+        )
+        search = found.converged, distance, found.evaluations, point.x, bend
+        return Estimates(values, spread, flat, at_edge, value, *search)
+
+    def by_name(self, entries: Any, variables: int, fixed: Callable[[Any], Any]) -> dict[str, Any]:
+        """Split a last axis laid out like `Estimates.values` into the shapes of `fit.params`.
+
+        `fixed(value)` stands in for each parameter that was not estimated.
+        """
+        lead, offset, named = entries.shape[:-1], 0, {}
+        for found in parameters(self.model):
+            shape = np.shape(found.value)
+            if found.name in self.free.names:
+                size = int(np.prod(shape))
+                named[found.name] = entries[..., offset : offset + size].reshape((*lead, *shape))
+                offset += size
+            else:
+                named[found.name] = np.broadcast_to(
+                    fixed(np.asarray(found.value)), (*lead, *shape)
+                ).copy()
+        if len(self.to_terms):
+            named["trend"] = entries[..., offset:].reshape(*lead, -1, variables)
+        return named
+
+
+@compiling.jit
+def _point(estimator: Estimator, x: Array, problem: Any) -> Point:
+    (loss, (reported, extra)), gradient = jax.value_and_grad(estimator.loss, has_aux=True)(
+        x, problem
+    )
+    return Point(x, loss, gradient, reported, extra)
+
+
+@compiling.jit
+def _value(estimator: Estimator, x: Array, problem: Any) -> tuple[Array, tuple[Array, Any]]:
+    return estimator.loss(x, problem)
+
+
+@compiling.jit
+def _score_cov(estimator: Estimator, x: Array, problem: Any) -> Array:
+    return estimator.criterion.score_cov(estimator.model_at, x, problem)
+
+
+@compiling.jit
+def _follow(estimator: Estimator, optimizer: Any, problem: Any, point: Point, memory: Any) -> Any:
+    """One step of the user's optimiser, on the loss per observation so that usual rates suit."""
+    count = jnp.isfinite(getattr(problem, "values", problem)).sum()
+    gradient = point.gradient / count
+    updates, memory = optax.with_extra_args_support(optimizer).update(
+        gradient,
+        memory,
+        point.x,
+        value=point.loss / count,
+        grad=gradient,
+        value_fn=lambda x: estimator.loss(x, problem)[0] / count,
+    )
+    return optax.apply_updates(point.x, updates), memory

@@ -1,0 +1,1 @@
+"""The estimators that only a `STARG` model has."""

@@ -1,0 +1,28 @@
+"""Estimating again on part of the data, from the estimates of the whole."""
+
+import warnings
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from stjax.estimation.estimator import Estimator, Options
+from stjax.estimation.methods import criterion
+from stjax.estimation.report import FitWarning
+from stjax.models.model import Model
+from stjax.models.problem import Problem
+from stjax.numerics.parameters import with_parameters
+
+if TYPE_CHECKING:
+    pass
+
+
+def refitted(model: Model, problem: Problem, options: Options) -> Model:
+    chosen = criterion(model, problem, options.method, options.solver)
+    to_terms = np.eye(problem.design.shape[2] * problem.shape[2])
+    estimator = Estimator.of(model, chosen, to_terms, options)
+    found = estimator.run(problem)
+    if not found.converged:
+        warnings.warn(
+            "A refit without the held-out data did not converge.", FitWarning, stacklevel=2
+        )
+    return with_parameters(model, estimator.by_name(found.values, problem.shape[2], lambda x: x))

@@ -1,0 +1,89 @@
+"""From a model and labelled data to a search that is ready to run, and back to a record."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from stjax.data.panel import Panel
+from stjax.estimation import data_checks
+from stjax.estimation.estimator import Estimates, Estimator, Options
+from stjax.estimation.methods import criterion
+from stjax.estimation.progress import progress_bar
+from stjax.estimation.report import Report
+from stjax.models import starting
+from stjax.models.encoder import Encoder
+from stjax.models.model import Model
+from stjax.models.problem import Problem
+from stjax.numerics.optimize import Point
+from stjax.numerics.parameters import check_parameters, parameters, with_parameters
+
+
+class Fitted(NamedTuple):
+    """The outcome of a fit: the model at its estimates, and how it was tied to the data."""
+
+    model: Any
+    report: Report
+    encoder: Encoder
+    options: Options
+
+
+class Setup(NamedTuple):
+    """A fit that is ready to run: `estimator.run(problem)`, eagerly or under `jit`."""
+
+    encoder: Encoder
+    problem: Problem
+    estimator: Estimator
+
+    @classmethod
+    def of(cls, model: Model, data: Panel, options: Options, *, start: bool = True) -> "Setup":
+        """With `start`, parameters that are `None` take values from the data."""
+        encoder = Encoder(model, data)
+        problem, variables = encoder.problem(data), data.shape[2]
+        observed, terms = int(np.isfinite(data.values).sum()), len(encoder.trend.names) * variables
+        data_checks.check_distinct(model, data, problem)
+        if start:
+            data_checks.check_enough(observed, terms + len(parameters(model)) - len(options.fixed))
+            data_checks.check_variation(model, data, problem)
+        model = starting.start(model, encoder, problem) if start else encoder.bind(model)
+        check_parameters(model, complete=True)
+        if not start:
+            options = options._replace(fixed=frozenset(p.name for p in parameters(model)))
+        chosen = criterion(model, problem, options.method, options.solver)
+        estimator = Estimator.of(
+            model, chosen, np.kron(encoder.trend.to_terms, np.eye(variables)), options
+        )
+        if start:
+            data_checks.check_enough(observed, terms + len(estimator.start))
+        return cls(encoder, problem, estimator)
+
+    def finish(self, found: Estimates) -> Fitted:
+        values, estimator = self.problem.values, self.estimator
+        observed = int(np.isfinite(values).sum())
+        report = Report.of(estimator, found, observed, self.encoder.trend.names, values.shape[2])
+        if estimator.model.transform.name == "sqrt" and (zeros := (values == 0).sum()):
+            note = (
+                f"{zeros} readings are 0, where the square root's slope is infinite; the Jacobian "
+                "takes it at half the smallest positive reading. No estimate depends on this."
+            )
+            report = dataclasses.replace(report, notes=(*report.notes, note))
+        return Fitted(
+            with_parameters(estimator.model, report.params), report, self.encoder, estimator.options
+        )
+
+
+def search(estimator: Estimator, problem: Any, progress: bool | None) -> Estimates:
+    """Fit eagerly, with a progress bar."""
+    with progress_bar(None, "fitting", progress, unit=" evaluations") as bar:
+        best = np.inf
+
+        def tick(point: Point) -> None:
+            nonlocal best
+            best = np.fmin(best, point.loss)
+            bar.set_postfix_str(f"best {-best:.3f}", refresh=False)
+            bar.update()
+
+        found = estimator.run(problem, tick)
+    if not np.isfinite(found.loglik):
+        raise ValueError("the covariance of the data is singular; give the model noise or a nugget")
+    return found

@@ -1,1 +1,0 @@
-"""Fitting, and all that a fit can answer."""

@@ -1,1 +1,0 @@
-"""Fixed rank kriging by moments: for one time, and adaptively through time."""

@@ -1,0 +1,1 @@
+"""The `STARG` component: its weights, terms, stable region, moments and spectrum."""

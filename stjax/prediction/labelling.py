@@ -1,0 +1,63 @@
+"""Labelled results: xarray objects over `(time, site, variable)`, on the scale of the data."""
+
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from stjax.data.panel import Panel
+from stjax.data.times import show
+from stjax.estimation.wald import normal_quantile
+from stjax.models.transforms import Transform
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+DIMS = ("time", "site", "variable")
+
+
+class PredictionWarning(UserWarning):
+    """Some predictions do not exist, and are NaN."""
+
+
+def coordinates(times: pd.Index, places: Panel, variables: pd.Index) -> dict[str, Any]:
+    labels = {"time": times, "site": places.sites, "variable": variables}
+    axes = zip(places.coord_names, np.array(places.coords).T, strict=True)
+    named = {dim: index.rename(dim) for dim, index in labels.items()}
+    return named | {name: ("site", values) for name, values in axes}
+
+
+def predictions(
+    mean: np.ndarray,
+    variance: np.ndarray,
+    transform: Transform,
+    level: float,
+    coords: dict[str, Any],
+) -> "xr.Dataset":
+    """`prediction`, `sd`, `lower` and `upper` from Gaussian moments on the model's scale."""
+    import xarray as xr
+
+    with np.errstate(invalid="ignore", over="ignore"):
+        half = normal_quantile(level) * np.sqrt(variance)
+        lower, upper = transform.interval(mean - half, mean + half)
+        centre, spread = transform.moments(mean, variance)
+        arrays = {"prediction": centre, "sd": np.sqrt(spread), "lower": lower, "upper": upper}
+    return xr.Dataset({k: (DIMS, v) for k, v in arrays.items()}, coords, {"level": level})
+
+
+def warn_of_holes(mean: np.ndarray, variance: np.ndarray, times: pd.Index, sites: pd.Index) -> None:
+    """Say where predictions are NaN, and why."""
+    holes, unknown = np.isnan(mean), np.isinf(variance)
+    reasons = {
+        "the data that may be used do not determine the trend or a diffuse start": unknown,
+        "a covariate is missing": holes & ~unknown,
+    }
+    for reason, cells in reasons.items() if holes.any() else []:
+        for time, site, _ in np.argwhere(cells)[:1]:
+            warnings.warn(
+                f"{cells.sum()} predictions are NaN, the first at site {str(sites[site])!r} and "
+                f"time {show(times[time])}: {reason}",
+                PredictionWarning,
+                stacklevel=4,
+            )

@@ -1,0 +1,92 @@
+"""What every engine offers once it has parameters and data."""
+
+import abc
+import dataclasses
+import functools
+from typing import Any, Self
+
+import numpy as np
+
+from stjax.data.panel import Panel
+from stjax.data.times import show
+from stjax.estimation.estimator import Options
+from stjax.estimation.report import Report
+from stjax.models.encoder import Encoder
+from stjax.models.problem import Problem
+from stjax.prediction.history import History
+from stjax.prediction.posterior import Moments
+from stjax.prediction.targets import Targets
+
+
+@dataclasses.dataclass(eq=False)
+class Predictor(abc.ABC):
+    """A model at its estimates, with the rows that it has seen. Results are unlabelled."""
+
+    model: Any
+    encoder: Encoder
+    options: Options
+    history: History
+
+    @property
+    def data(self) -> Panel:
+        return self.history.whole
+
+    @functools.cached_property
+    def problem(self) -> Problem:
+        return self.encoder.problem(self.data)
+
+    def targets(self, at: Any = None, times: Any = None, covariates: Any = None) -> Targets:
+        """The places and times that the arguments of `predict` describe."""
+        origin, history = self.encoder.origin, self.history
+        if times is None and isinstance(at, Panel):
+            times = at.times
+        if times is None:
+            steps = np.arange(history.steps)
+        elif isinstance(times, slice):
+            steps = origin.steps_to(self.data.select(times=times).times)
+        else:
+            steps = origin.steps_to(times)
+        if not len(steps) or len(set(steps)) < len(steps):
+            raise ValueError("times must name at least one time, and none twice")
+        if steps.min() < 0:
+            raise ValueError(
+                f"time {show(origin.times_at(steps.min())[0])} is before the data, which start at "
+                f"{show(origin.times[0])}"
+            )
+        recent = steps.min() >= history.offset and not self.model.input_names
+        targets = Targets(
+            self.encoder, history.latest if recent else self.data, at, steps, covariates
+        )
+        targets.require(self.encoder.trend.covariates)
+        return targets
+
+    @abc.abstractmethod
+    def moments(self, targets: Targets, lead: int | None) -> Moments:
+        """Of the signal, from the data up to `lead` steps before each time, or from all."""
+
+    @abc.abstractmethod
+    def noise_at(self, targets: Targets, model: Any = None) -> np.ndarray:
+        """The variance of a reading's noise, under this model or another of its structure."""
+
+    @abc.abstractmethod
+    def errors(self, key: Any, targets: Targets, n: int) -> np.ndarray:
+        """`(draw, time, target, variable)` joint draws of the signal, less its mean."""
+
+    @abc.abstractmethod
+    def updated(self, history: History, report: Report) -> tuple[Self, Report]:
+        """After the latest rows of `history`, which goes on from this one's."""
+
+    @abc.abstractmethod
+    def without(self, index: np.ndarray, targets: Targets, refit: bool) -> tuple[Any, Moments]:
+        """The model, and the signal at the fitted sites `index`, from the other sites alone."""
+
+    @abc.abstractmethod
+    def ahead(self, targets: Targets, lead: int, refit_on: int | None) -> tuple[Any, Moments]:
+        """The model, refitted to the first `refit_on` times if given, and its forecasts."""
+
+    def check_folds(self, count: int, refit: bool) -> None:  # noqa: B027
+        """Raise if so many calls of `without` would take too long."""
+
+    def leave_each_site_out(self, sites: int, refit: bool) -> Moments | None:
+        """Of every reading, given the other sites', if there is a shortcut."""
+        return None

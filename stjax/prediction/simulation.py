@@ -1,0 +1,76 @@
+"""Drawing data from a model."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from stjax.data.panel import Panel
+from stjax.models.encoder import Encoder
+from stjax.models.model import Model
+from stjax.models.problem import Problem, driven_mean, noise_variance
+from stjax.numerics import compiling
+from stjax.numerics.arrays import is_traced
+from stjax.numerics.parameters import check_parameters, is_off
+from stjax.solvers.choice import check_simulation
+from stjax.space.sites import Sites
+
+
+def as_key(key: Any) -> PRNGKeyArray:
+    """A JAX key from a key or an integer seed."""
+    return jax.random.key(key) if isinstance(key, int | np.integer) else key
+
+
+def draw_signal(
+    key: PRNGKeyArray, model: Model, sites: Sites, extra: Sites | None, steps: int, count: int
+) -> Array:
+    keys = jax.random.split(key, len(model.parts))
+    draws = [
+        p.simulate(k, sites, extra, steps, count) for p, k in zip(model.parts, keys, strict=True)
+    ]
+    return sum(draws[1:], draws[0])
+
+
+def draw_noise(key: PRNGKeyArray, variance: Any, shape: tuple[int, ...]) -> Any:
+    return (
+        0.0 if is_off(variance) else jnp.sqrt(variance)[..., None] * jax.random.normal(key, shape)
+    )
+
+
+@compiling.jit
+def draw_values(key: PRNGKeyArray, model: Model, problem: Problem, coefficients: Array) -> Array:
+    """One data set with the problem's gaps. `coefficients` are those of its orthonormal design."""
+    signal_key, noise_key = jax.random.split(key)
+    signal = draw_signal(signal_key, model, problem.sites, None, problem.shape[0], 1)
+    noisy = signal + draw_noise(
+        noise_key, noise_variance(model.noise, problem.known), (*problem.shape, 1)
+    )
+    mean = problem.design @ coefficients + driven_mean(model, problem.sites, problem.inputs)[0]
+    return jnp.where(
+        jnp.isnan(problem.values), jnp.nan, model.transform.inverse(noisy[..., 0] + mean)
+    )
+
+
+def generator(model: Model, like: Panel) -> tuple[Model, Problem, Any]:
+    """The arguments of `draw_values` after the key. Only the gaps of `like`'s values matter."""
+    if not is_traced(like.values):
+        like = like.with_values(np.where(np.isnan(like.values), np.nan, 1.0))
+    encoder = Encoder(model, like)
+    model, problem = encoder.bind(model), encoder.problem(like)
+    check_parameters(model, complete=True)
+    check_simulation(model, problem)
+    shape = (len(encoder.trend.names), like.shape[2])
+    given = np.zeros(shape) if model.coefficients is None or not shape[0] else model.coefficients
+    if given.size not in (shape[0], shape[0] * shape[1]):
+        raise ValueError(
+            f"coefficients has shape {given.shape}, but (term, variable) is {shape}, for the terms "
+            f"{', '.join(encoder.trend.names)}"
+        )
+    given = (
+        given.reshape(shape)
+        if given.size == np.prod(shape)
+        else given.reshape(-1, 1) * np.ones(shape)
+    )
+    return model, problem, np.linalg.inv(encoder.trend.to_terms) @ given

@@ -1,0 +1,114 @@
+"""The saved format's vocabulary: its version, its classes with their fields, and migrations.
+
+Names here are those in the file, and outlive any change to the code. A class may move or be
+renamed freely. A renamed attribute is listed as `name_in_file="attribute"`. To add or drop a
+field, or change its meaning, raise `VERSION` and add a migration from the version before.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from stjax import space
+from stjax.adaptive.model import AdaptiveFRK
+from stjax.estimation.report import Report
+from stjax.models import transforms
+from stjax.models.advection import Advection
+from stjax.models.low_rank import LowRank
+from stjax.models.model import Model
+from stjax.models.separable import Separable
+from stjax.models.starg.component import STARG
+from stjax.models.varying import VaryingVAR
+from stjax.space.sites import Sites
+from stjax.time import simple
+from stjax.time.level_slope import LevelAndSlope
+from stjax.time.varfima import VARFIMA
+from stjax.time.varma import AR, VARMA
+from stjax.time.varx import VARX
+
+VERSION = 1
+
+MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {}
+"""For each older version, a function from its `fit.json` to that of the next."""
+
+
+class Part(NamedTuple):
+    """A class, and the attribute behind each field of the file."""
+
+    kind: type
+    fields: dict[str, str]
+
+
+def _part(kind: type, fields: str = "", **renamed: str) -> Part:
+    return Part(kind, {name: name for name in fields.split()} | renamed)
+
+
+_SHOCKS = "cov structure ties"
+_LAGS = f"p ar {_SHOCKS}"
+
+PARTS = {
+    "Model": _part(
+        Model, "components trend transform noise noise_by known_variance coefficients frame"
+    ),
+    "AdaptiveFRK": _part(
+        AdaptiveFRK,
+        "basis trend trend_basis bins noise_scale transform lead holdout burn_in ridge rho_trend "
+        "rho_cov noise calibration frame",
+    ),
+    "Untransformed": _part(transforms.Untransformed),
+    "Log": _part(transforms.Log),
+    "Sqrt": _part(transforms.Sqrt),
+    "BoxCox": _part(transforms.BoxCox, "power"),
+    "Separable": _part(Separable, "space time"),
+    "LowRank": _part(LowRank, "basis time"),
+    "Advection": _part(Advection, "space velocity damping variance spacing"),
+    "VaryingVAR": _part(VaryingVAR, "space basis ar cov"),
+    "STARG": _part(
+        STARG,
+        "phi variance p order boundary isotropic separable_in_time stationary shape weights "
+        "spectrum",
+    ),
+    "Exponential": _part(space.Exponential, "range nugget"),
+    "Matern": _part(space.Matern, "range nu nugget"),
+    "Matern32": _part(space.Matern32, "range nugget"),
+    "Matern52": _part(space.Matern52, "range nugget"),
+    "Gaussian": _part(space.Gaussian, "range nugget"),
+    "Spherical": _part(space.Spherical, "range nugget"),
+    "Wendland": _part(space.Wendland, "range nugget"),
+    "White": _part(space.White),
+    "Anisotropic": _part(space.Anisotropic, "kernel angle ratio"),
+    "Toroidal": _part(space.Toroidal, "kernel period"),
+    "KernelSum": _part(space.KernelSum, "kernels shares"),
+    "Polynomial": _part(space.Polynomial, "degree centre scale"),
+    "Cosine": _part(space.Cosine, "frequencies origin"),
+    "Columns": _part(space.Columns, "columns"),
+    "Identity": _part(space.Identity, "stations"),
+    "Bisquare": _part(space.Bisquare, "resolutions period kept centres radii"),
+    "PrincipalFields": _part(
+        space.PrincipalFields, "kernel rank share trend sites normative reference covariance"
+    ),
+    "AR": _part(AR, _LAGS),
+    "VARMA": _part(VARMA, f"{_LAGS} q ma truncate"),
+    "VARFIMA": _part(VARFIMA, f"{_LAGS} q ma truncate d order"),
+    "VARX": _part(VARX, f"{_LAGS} r inputs effects spread"),
+    "Static": _part(simple.Static, _SHOCKS),
+    "Independent": _part(simple.Independent, _SHOCKS),
+    "RandomWalk": _part(simple.RandomWalk, f"{_SHOCKS} initial_cov"),
+    "LocalTrend": _part(simple.LocalTrend, f"{_SHOCKS} initial_cov slope_cov"),
+    "Seasonal": _part(simple.Seasonal, f"{_SHOCKS} initial_cov period harmonics"),
+    "LevelAndSlope": _part(LevelAndSlope, "level slope variances"),
+    "Sites": _part(Sites, "position identity covariates lonlat lattice"),
+    "Report": _part(
+        Report,
+        "params spread estimated size observed loglik is_likelihood converged evaluations method "
+        "solver problems notes",
+    ),
+}
+
+KINDS = ("Fit", "AdaptiveFit", "StateSpaceFit")
+"""The classes of fit."""
+
+SETTINGS = ("fixed", "method", "solver", "max_steps")
+"""The options of `fit` that are saved."""
+
+CODE = ("optimizer", "penalty", "priors")
+"""The options of `fit` that are code. The file says only which of them were used."""

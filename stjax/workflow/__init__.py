@@ -1,0 +1,1 @@
+"""What users call: each function checks, delegates to the layers below, and labels."""

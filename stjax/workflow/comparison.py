@@ -1,0 +1,57 @@
+"""Comparing fits of the same data."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from stjax.estimation.wald import ChiSquared
+from stjax.workflow.results.base import Result
+
+
+def _check_comparable(fits: Sequence[Result]) -> None:
+    for fit in fits:
+        if not fit.report.is_likelihood:
+            raise ValueError(f"a fit by method={fit.method!r} has no likelihood to compare")
+    if len({fit.method for fit in fits}) > 1:
+        raise ValueError("the fits use different methods, so their likelihoods do not compare")
+    values = [getattr(data := getattr(fit, "data", np.nan), "values", data) for fit in fits]
+    if not all(np.array_equal(values[0], other, equal_nan=True) for other in values[1:]):
+        raise ValueError("the fits are of different data, so their likelihoods do not compare")
+    if fits[0].method == "reml" and len({fit.model.trend for fit in fits}) > 1:
+        raise ValueError("REML likelihoods do not compare across trends; fit with method='ml'")
+    if len({fit.diffuse_states() for fit in fits}) > 1:
+        raise ValueError(
+            "the fits have different diffuse starts, so their likelihoods do not compare; give the "
+            "processes initial_cov=, or compare by cross_validate"
+        )
+
+
+def compare(fits: Mapping[str, Result] | Sequence[Result]) -> pd.DataFrame:
+    """Log-likelihood, AIC and BIC of fits of the same data, the best AIC first."""
+    named = dict(fits) if isinstance(fits, Mapping) else dict(enumerate(fits))
+    if not named:
+        raise ValueError("there are no fits to compare")
+    _check_comparable(list(named.values()))
+    rows = {k: (f.loglik, f.report.size, f.aic, f.bic, f.converged) for k, f in named.items()}
+    columns = ["loglik", "parameters", "aic", "bic", "converged"]
+    table = pd.DataFrame.from_dict(rows, "index", columns=columns).sort_values("aic")
+    return table.assign(delta_aic=table["aic"] - table["aic"].min())
+
+
+def lr_test(restricted: Result, general: Result) -> ChiSquared:
+    """The likelihood-ratio test of a fit against one of a model that contains it.
+
+    The p-value is too large if the restriction puts a variance at 0.
+    """
+    _check_comparable([restricted, general])
+    df = general.report.size - restricted.report.size
+    if df <= 0:
+        raise ValueError("the first fit must have fewer parameters than the second")
+    statistic = 2 * (general.loglik - restricted.loglik)
+    if statistic < -1e-3:
+        raise ValueError(
+            "the larger model has the lower likelihood: it does not contain the smaller one, or it "
+            "stopped at a local maximum"
+        )
+    return ChiSquared.of(max(statistic, 0), df)

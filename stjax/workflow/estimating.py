@@ -1,0 +1,125 @@
+"""`fit` and `condition`."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, TypedDict, Unpack, overload
+
+from stjax.adaptive.model import AdaptiveFRK
+from stjax.adaptive.tuning import adapt
+from stjax.data.panel import Panel
+from stjax.estimation.estimator import Options
+from stjax.estimation.rebuilding import fit_and_rebuild
+from stjax.estimation.setup import Fitted, Setup, search
+from stjax.estimation.state_space import BuildsStateSpace, as_series, fit_state_space
+from stjax.models.component import Component
+from stjax.models.model import Model
+from stjax.numerics.arrays import in_float64, is_traced
+from stjax.numerics.unconstrained import match_fixed, neutral
+from stjax.workflow.results.adaptive import AdaptiveFit
+from stjax.workflow.results.base import Result
+from stjax.workflow.results.fit import Fit
+from stjax.workflow.results.state_space import StateSpaceFit
+
+
+def _check_eager(name: str, model: Any, data: Any) -> None:
+    if is_traced(model, data):
+        raise TypeError(f"st.{name} cannot be traced; use st.loglik, or st.fit_many for a batch")
+    if isinstance(model, Component):
+        raise TypeError(f"{type(model).__name__} is a component; wrap it as st.Model(component)")
+
+
+class _Arguments(TypedDict, total=False):
+    fixed: str | Iterable[str]
+    method: str
+    solver: str
+    optimizer: Any
+    max_steps: int
+    penalty: Callable[[Any], Any] | None
+    priors: Mapping[str, Any] | None
+    rebuild: bool
+    progress: bool | None
+
+
+@overload
+def fit(model: AdaptiveFRK, data: Panel, **arguments: Unpack[_Arguments]) -> AdaptiveFit: ...
+@overload
+def fit(model: Model, data: Panel, **arguments: Unpack[_Arguments]) -> Fit: ...
+@overload
+def fit(model: BuildsStateSpace, data: Any, **arguments: Unpack[_Arguments]) -> StateSpaceFit: ...
+@in_float64
+def fit(
+    model: Any,
+    data: Any,
+    *,
+    fixed: str | Iterable[str] = (),
+    method: str = "ml",
+    solver: str = "auto",
+    optimizer: Any = None,
+    max_steps: int = 1000,
+    penalty: Callable[[Any], Any] | None = None,
+    priors: Mapping[str, Any] | None = None,
+    rebuild: bool = False,
+    progress: bool | None = None,
+) -> Result:
+    """Estimate a model's parameters, and return a `Fit`.
+
+    Args:
+        model: A `Model`. Parameters that are `None` start from the data; numbers are starting
+            values. It may also be an equinox module whose `state_space()` builds a `StateSpace`,
+            for `(time, series)` data, or an `AdaptiveFRK`, which is tuned on held-out sites.
+        fixed: Names, or prefixes of names, of parameters to hold at their given values.
+        method: `"ml"` or `"reml"`; for a `STARG` also `"toroidal"`, `"amle"`, `"moments"`,
+            `"yule-walker"`, and `"block"` or `"block(rows=4, guard=2, terms=15)"`.
+        solver: `"auto"` takes the cheapest exact solver; any other name forces that one.
+        optimizer: Any optax optimiser, in place of L-BFGS. It sees the loss for each observation.
+        max_steps: The most evaluations that the search may use.
+        penalty: A function of the model, subtracted from the log-likelihood.
+        priors: For parameters by name, a log-density or an object with `log_prob`, of the natural
+            value. The fit is then the posterior mode.
+        rebuild: Take the `PrincipalFields` from the fitted covariance and fit again, until they
+            settle: Algorithm II of the kriged Kalman filter.
+        progress: Whether to show a progress bar; by default only on long fits.
+
+    Warns:
+        FitWarning: If the fit did not converge, sits on a boundary or has a singular Hessian.
+    """
+    _check_eager("fit", model, data)
+    if max_steps < 1:
+        raise ValueError(f"max_steps is {max_steps}, but it must be 1 or more")
+    options = Options(
+        match_fixed(model, fixed), method, solver, optimizer, max_steps, penalty, priors
+    )
+
+    def once(model: Model, also_fixed: frozenset[str] = frozenset()) -> Fitted:
+        setup = Setup.of(model, data, options._replace(fixed=options.fixed | also_fixed))
+        return setup.finish(search(setup.estimator, setup.problem, progress))
+
+    if isinstance(model, Model):
+        result = Fit(*(fit_and_rebuild(model, once) if rebuild else once(model)))
+    elif rebuild:
+        raise ValueError(f"rebuild=True needs a st.Model, not {type(model).__name__}")
+    elif isinstance(model, AdaptiveFRK):
+        result = AdaptiveFit(*adapt(model, data, options, lambda e, p: search(e, p, progress)))
+    else:
+        series = as_series(data)
+        result = StateSpaceFit(*fit_state_space(neutral(model), series, options, progress), series)
+    result.report.warn()
+    return result
+
+
+@overload
+def condition(
+    model: AdaptiveFRK, data: Panel, *, method: str = ..., solver: str = ...
+) -> AdaptiveFit: ...
+@overload
+def condition(model: Model, data: Panel, *, method: str = ..., solver: str = ...) -> Fit: ...
+@in_float64
+def condition(
+    model: Model | AdaptiveFRK, data: Panel, *, method: str = "ml", solver: str = "auto"
+) -> Fit:
+    """The same `Fit` as from `fit`, at the parameters given. Only the trend is estimated."""
+    _check_eager("condition", model, data)
+    options = Options(method=method, solver=solver)
+    if isinstance(model, AdaptiveFRK):
+        return AdaptiveFit(*adapt(model, data, options))
+    setup = Setup.of(model, data, options, start=False)
+    return Fit(*setup.finish(search(setup.estimator, setup.problem, False)))

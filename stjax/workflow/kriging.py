@@ -1,0 +1,171 @@
+"""`krige`: classical kriging of one time."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from stjax.data import Panel, find_coordinates, read_sites
+from stjax.data.labels import check_coordinates
+from stjax.data.reading.options import listed
+from stjax.estimation.wald import normal_quantile
+from stjax.numerics.arrays import in_float64
+from stjax.numerics.parameters import check_parameters
+from stjax.space.bases import Polynomial
+from stjax.space.correlation import Kernel, check_kernel
+from stjax.space.kriging import kriging
+from stjax.space.sites import Sites, local_frame, to_cartesian
+from stjax.space.variogram_fit import VariogramFit
+from stjax.workflow.surfaces import readings_of, surface_design
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+@in_float64
+def krige(
+    data: Panel,
+    at: Any,
+    kernel: Kernel | VariogramFit,
+    *,
+    sill: float | None = None,
+    noise: float = 0.0,
+    mean: float | None = None,
+    degree: int = 0,
+    covariates: str | Sequence[str] = (),
+    level: float = 0.95,
+    variable: str | None = None,
+) -> "xr.Dataset":
+    """Krige the readings of one time: `prediction`, `sd`, `lower` and `upper` over `site`.
+
+    Ordinary kriging by default, simple with `mean`, universal with `degree` or `covariates`.
+
+    Args:
+        at: A table of sites or its path, a Panel, or `(site, axis)` coordinates. A row with the
+            name and the place of a station is that station, and shares its nugget.
+        kernel: With all its values given, or the result of `Variogram.fit`.
+        sill: The variance of the field, nugget included. By default that of the variogram fit,
+            or else the restricted maximum likelihood estimate.
+        noise: The variance of measurement error, which is filtered out of the prediction.
+        mean: The known mean.
+        degree: Of the polynomial trend.
+        covariates: Site covariates in the trend, which `at` must have too.
+        level: The coverage of `lower` to `upper`.
+        variable: Which one, if the data have several.
+    """
+    import xarray as xr
+
+    if isinstance(kernel, VariogramFit):
+        kernel, sill = kernel.kernel, kernel.sill if sill is None else sill
+    check_kernel(kernel, "krige")
+    check_parameters(kernel, complete=True)
+    _check_numbers(sill, noise, mean, level)
+    if mean is not None and (degree or len(covariates)):
+        raise ValueError("give a known mean, or a trend with degree and covariates, not both")
+    values = readings_of(data, variable)
+    if len(values) > 1:
+        raise ValueError(
+            f"krige takes one time, but the data have {len(values)}; choose one with "
+            "data.select(times=...), or model them all with st.fit"
+        )
+    seen = np.flatnonzero(np.isfinite(values[0]))
+    network = Sites.at(data.coords, lonlat=data.lonlat)
+    table = _target_table(data, at)
+    sites, targets = network.take(seen), _targets(data, network, table)
+
+    trend = Polynomial(degree).bind(sites)
+    design = surface_design(trend, sites, data.site_table.iloc[seen], covariates, "the data")
+    target_design = surface_design(trend, targets, table, covariates, "at")
+    if mean is not None:
+        design, target_design = design[:, :0], target_design[:, :0]
+    _check_rank(design, [*trend.names, *listed(covariates)])
+    offset, labels = mean or 0.0, list(data.sites[seen])
+    centred = values[0, seen] - offset
+    prediction, variance, sill = kriging(
+        kernel,
+        sites,
+        centred,
+        design,
+        targets,
+        target_design,
+        sill=sill,
+        noise=noise,
+        labels=labels,
+    )
+
+    prediction, sd = prediction + offset, np.sqrt(variance)
+    half = normal_quantile(level) * sd
+    parts = {
+        "prediction": prediction,
+        "sd": sd,
+        "lower": prediction - half,
+        "upper": prediction + half,
+    }
+    places = {name: ("site", table[name].to_numpy()) for name in data.coord_names}
+    return xr.Dataset(
+        {name: ("site", part) for name, part in parts.items()},
+        coords={"site": table.index.to_numpy(), **places},
+        attrs={"level": level, "sill": sill},
+    )
+
+
+def _check_numbers(sill: float | None, noise: float, mean: float | None, level: float) -> None:
+    if sill is not None and not 0 < sill < np.inf:
+        raise ValueError(f"sill is {sill}, but it must be positive")
+    if isinstance(noise, bool) or not 0 <= noise < np.inf:
+        raise ValueError(f"noise is {noise}, but it must be a variance: zero or positive")
+    if mean is not None and not np.isfinite(mean):
+        raise ValueError(f"mean is {mean}, but it must be finite")
+    if not 0 < level < 1:
+        raise ValueError(f"level is {level}, but it must be between 0 and 1, such as 0.95")
+
+
+def _check_rank(design: np.ndarray, names: list[str]) -> None:
+    if len(design) < design.shape[1]:
+        raise ValueError(f"{len(design)} readings cannot determine a trend of {len(names)} terms")
+    unit = design / np.where(design.any(axis=0), np.linalg.norm(design, axis=0), 1)
+    _, strengths, axes = np.linalg.svd(unit, full_matrices=False)
+    if strengths.size and strengths[-1] < 1e-10:
+        terms = [name for name, part in zip(names, axes[-1], strict=True) if abs(part) > 1e-6]
+        raise ValueError(f"the trend terms {terms} are collinear at the stations; drop one")
+
+
+def _target_table(data: Panel, at: Any) -> pd.DataFrame:
+    """The places to predict at, with their coordinates under the data's names."""
+    names = list(data.coord_names)
+    if isinstance(at, Panel):
+        if at.lonlat != data.lonlat or len(at.coord_names) != len(names):
+            raise ValueError(
+                f"at has coordinates {at.coord_names}, but the data have {tuple(names)}"
+            )
+        return at.site_table.assign(**dict(zip(names, np.asarray(at.coords).T, strict=True)))
+    if isinstance(at, list | tuple) or hasattr(at, "__array_namespace__"):
+        coords = np.asarray(at, dtype=float)
+        coords = (
+            coords.reshape(-1, 1) if len(names) == 1 and coords.ndim < 2 else np.atleast_2d(coords)
+        )
+        if coords.shape[1:] != (len(names),):
+            raise ValueError(f"at has shape {coords.shape}, but it needs (site, {len(names)})")
+        check_coordinates(coords, range(len(coords)), data.lonlat)
+        return pd.DataFrame(coords, columns=pd.Index(names))
+    try:
+        table = read_sites(at, coords=names, lonlat=data.lonlat)
+        found = find_coordinates(table, names, lonlat=data.lonlat).names
+    except ValueError:
+        table = read_sites(at, lonlat=data.lonlat)
+        found = find_coordinates(table, lonlat=data.lonlat).names
+    if len(found) != len(names):
+        raise ValueError(f"at has coordinates {found}, but the data have {tuple(names)}")
+    return table.assign(**{name: table[own] for name, own in zip(names, found, strict=True)})
+
+
+def _targets(data: Panel, network: Sites, table: pd.DataFrame) -> Sites:
+    position = table[list(data.coord_names)].to_numpy(dtype=float)
+    if data.lonlat:
+        position = to_cartesian(position, local_frame(np.asarray(data.coords)))
+    station = data.sites.astype(str).get_indexer(table.index.astype(str))
+    slack = 1e-9 * np.ptp(network.position, axis=0).max()
+    same = (station >= 0) & (np.abs(network.position[station] - position) <= slack).all(axis=1)
+    identity = np.where(same, station, len(network) + np.arange(len(table)))
+    return Sites(position, identity, lonlat=data.lonlat)

@@ -1,0 +1,41 @@
+"""`loglik`: the criterion of a fit, as a pure function."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from stjax.adaptive.model import NO_LIKELIHOOD, AdaptiveFRK
+from stjax.data.panel import Panel
+from stjax.estimation.criteria import Criterion
+from stjax.estimation.methods import criterion
+from stjax.models.encoder import Encoder
+from stjax.models.model import Model
+from stjax.models.problem import Problem
+from stjax.numerics import compiling
+from stjax.numerics.arrays import warn_in_float32
+from stjax.numerics.parameters import all_valid, check_parameters
+
+
+def loglik(
+    model: Model, data: Panel, *, method: str = "ml", solver: str = "auto"
+) -> Float[Array, ""]:
+    """The log-likelihood, as a pure function for `jit`, `grad`, `hessian` and `vmap`.
+
+    It counts the observed cells, includes its constant and the transform's Jacobian, and profiles
+    the trend's coefficients out. A traced parameter outside its range gives `-inf`; a concrete one
+    raises. It follows JAX's precision setting.
+    """
+    if isinstance(model, AdaptiveFRK):
+        raise TypeError(NO_LIKELIHOOD.format("log-likelihood"))
+    if not isinstance(model, Model):
+        raise TypeError(f"loglik takes a Model, not {type(model).__name__}; see st.kalman.loglik")
+    if solver != "sqrt":
+        warn_in_float32()
+    encoder = Encoder(model, data)
+    model, problem = encoder.bind(model), encoder.problem(data)
+    check_parameters(model, complete=True)
+    return _loglik(criterion(model, problem, method, solver), model, problem)
+
+
+@compiling.jit
+def _loglik(chosen: Criterion, model: Model, problem: Problem) -> Array:
+    return jnp.where(all_valid(model), chosen(model, problem).value, -jnp.inf)

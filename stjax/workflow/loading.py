@@ -1,0 +1,43 @@
+"""`load`."""
+
+import os
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, cast
+
+from stjax.adaptive.model import BinnedEncoder
+from stjax.models.encoder import Encoder
+from stjax.numerics.arrays import in_float64
+from stjax.prediction.history import History
+from stjax.saving import records
+from stjax.workflow.results.adaptive import AdaptiveFit
+from stjax.workflow.results.fit import Fit
+from stjax.workflow.results.state_space import StateSpaceFit
+
+
+@in_float64
+def load(
+    path: str | os.PathLike[str],
+    *,
+    like: Any = None,
+    classes: Iterable[Any] = (),
+    optimizer: Any = None,
+    penalty: Callable[[Any], Any] | None = None,
+    priors: Mapping[str, Any] | None = None,
+) -> Fit:
+    """The fit that `save` wrote, by this or any earlier release. No code in the file is run.
+
+    The fit of a bare `StateSpace` comes back as the `StateSpaceFit` that it was.
+
+    Args:
+        like: For a model with parts of your own: one of the same structure. Its classes and
+            functions are used, and its values are not.
+        classes: Or those classes and functions themselves, which are matched by name.
+        optimizer: With `penalty` and `priors`, as given to `fit`. Only a refit needs them.
+    """
+    code = {"optimizer": optimizer, "penalty": penalty, "priors": priors}
+    with records.opened(path, like, classes) as (kind, record):
+        if kind == "StateSpaceFit":
+            return cast(Fit, StateSpaceFit(record["model"], record["report"], record["data"]))
+        result, encode = (AdaptiveFit, BinnedEncoder) if kind == "AdaptiveFit" else (Fit, Encoder)
+        fitted, data = records.to_fit(record, code, encode)
+        return result(*fitted, History(data))

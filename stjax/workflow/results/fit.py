@@ -1,0 +1,247 @@
+"""`Fit`: a model with its data, which fills gaps, maps and forecasts."""
+
+import copy
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import jax
+import numpy as np
+import pandas as pd
+
+from stjax.data.panel import Panel
+from stjax.estimation.estimator import Options
+from stjax.estimation.report import Report
+from stjax.estimation.setup import Fitted
+from stjax.estimation.wald import normal_quantile
+from stjax.models.encoder import Encoder
+from stjax.models.model import Model
+from stjax.models.problem import Problem
+from stjax.numerics.arrays import in_float64
+from stjax.numerics.parameters import is_off, replace
+from stjax.prediction import labelling
+from stjax.prediction.gaussian import GaussianPredictor
+from stjax.prediction.history import History
+from stjax.prediction.posterior import Moments
+from stjax.prediction.predictor import Predictor
+from stjax.prediction.simulation import as_key
+from stjax.prediction.streaming import Running
+from stjax.prediction.targets import Targets
+from stjax.saving import records
+from stjax.validation.cross_validation import cross_validate
+from stjax.validation.residuals import standardised, whiteness
+from stjax.validation.scores import Validation
+from stjax.workflow.results.base import Result
+from stjax.workflow.results.summary import axis_labels, describe
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+class Fit(Result):
+    """What `st.fit` and `st.condition` return.
+
+    Predictions are xarray Datasets with `prediction`, `sd`, `lower` and `upper` over
+    `(time, site, variable)`, on the scale of the data. They describe the signal, unless
+    `noise=True`, and include the uncertainty of the trend but not of the other parameters.
+    """
+
+    model: Model
+    _engine: ClassVar[Callable[..., Predictor]] = GaussianPredictor
+
+    def __init__(
+        self,
+        model: Model,
+        report: Report,
+        encoder: Encoder,
+        options: Options,
+        history: History | None = None,
+        running: Running | None = None,
+    ) -> None:
+        self.encoder, self.options = encoder, options
+        history = history or History(encoder.origin)
+        self._take(self._engine(model, encoder, options, history, running), report)
+
+    def _take(self, predictor: Predictor, report: Report) -> None:
+        model = predictor.model
+        if "trend" in report.params:
+            model = replace(model, coefficients=np.nan_to_num(report.params["trend"]))
+        super().__init__(model, report)
+        self._predictor, self.history = predictor, predictor.history
+
+    @property
+    def data(self) -> Panel:
+        """All the rows, those added by `update` included."""
+        return self.history.whole
+
+    @property
+    def problem(self) -> Problem:
+        return self._predictor.problem
+
+    @property
+    def terms(self) -> list[str]:
+        """The names of the rows of `params["trend"]`."""
+        return self.encoder.trend.names
+
+    def diffuse_states(self) -> int:
+        return sum(part.outline(self.encoder.anchor)[1] for part in self.model.parts if part.markov)
+
+    def labels(self, name: str) -> Sequence[Sequence[str]] | None:
+        return axis_labels(self.model, self.encoder, name)
+
+    def facts(self) -> dict[str, str]:
+        model = self.model
+        parts = [
+            f"{name}: " * bool(name) + describe(part) for name, part in model.components.items()
+        ]
+        facts = {
+            "Model": " + ".join(parts + ["noise"] * (not is_off(model.noise))),
+            "Trend": model.trend or "none",
+            "Transform": model.transform.name,
+            "Data": self.history.describe(self.encoder.origin, self.report.observed),
+        }
+        return facts | super().facts()
+
+    def smooth(self, *, noise: bool = False, level: float = 0.95) -> "xr.Dataset":
+        """The signal at the fitted sites and times, gaps included, given all the data."""
+        return self.predict(noise=noise, level=level)
+
+    @in_float64
+    def predict(
+        self,
+        at: Any = None,
+        *,
+        times: Any = None,
+        lead: int | None = None,
+        covariates: Any = None,
+        noise: bool = False,
+        level: float = 0.95,
+    ) -> "xr.Dataset":
+        """The signal at any sites and times.
+
+        Args:
+            at: A table or file of sites with their covariates, an array of coordinates, station
+                names, a grid (`st.grid`, a dict of axes, or an xarray object), or a Panel, whose
+                times and covariates are used and whose values are not. By default the fitted sites.
+            times: Labels or a slice, which may lie in the future. By default the fitted times.
+            lead: Use only the data up to `lead` steps before each time, for the trend as well.
+            covariates: Arrays by name, a DataFrame with a row for each time, or a Panel.
+            noise: Add measurement noise, to predict a reading.
+            level: Of the interval from `lower` to `upper`.
+        """
+        normal_quantile(level)
+        if lead is not None and (lead < 0 or lead != int(lead)):
+            raise ValueError(f"lead is {lead}, but it must be a whole number from 0, or None")
+        targets = self.targets(at, times, covariates)
+        mean, variance = self.moments(targets, None if lead is None else int(lead))
+        labelling.warn_of_holes(mean, variance, targets.times, targets.places.sites)
+        variance = variance + self.noise_at(targets) if noise else variance
+        return labelling.predictions(
+            mean, variance, self.model.transform, level, targets.coordinates()
+        )
+
+    def forecast(
+        self,
+        steps: int,
+        at: Any = None,
+        *,
+        covariates: Any = None,
+        noise: bool = False,
+        level: float = 0.95,
+    ) -> "xr.Dataset":
+        """The `steps` times after the data. The other arguments are those of `predict`."""
+        if not isinstance(steps, int | np.integer) or steps < 1:
+            raise ValueError(f"steps is {steps!r}, but it must be a whole number from 1")
+        times = self.history.latest.future_times(steps)
+        return self.predict(at, times=times, covariates=covariates, noise=noise, level=level)
+
+    @in_float64
+    def sample(
+        self,
+        key: Any,
+        n: int = 1,
+        at: Any = None,
+        *,
+        times: Any = None,
+        covariates: Any = None,
+        noise: bool = False,
+    ) -> "xr.DataArray":
+        """`n` joint posterior draws over `(draw, time, site, variable)`; see `predict`."""
+        import xarray as xr
+
+        if not isinstance(n, int | np.integer) or n < 1:
+            raise ValueError(f"n is {n!r}, but it must be a whole number from 1")
+        targets = self.targets(at, times, covariates)
+        signal_key, noise_key = jax.random.split(as_key(key))
+        draws = self._predictor.errors(signal_key, targets, n)
+        mean, variance = self.moments(targets, None)
+        labelling.warn_of_holes(mean, variance, targets.times, targets.places.sites)
+        if noise:
+            draws += np.sqrt(self.noise_at(targets)) * np.asarray(
+                jax.random.normal(noise_key, draws.shape)
+            )
+        values = self.model.transform.inverse(mean + draws)
+        return xr.DataArray(values, targets.coordinates(), ("draw", *labelling.DIMS), name="sample")
+
+    @in_float64
+    def update(self, new_rows: Any) -> Self:
+        """A fit that has also seen later rows, with the same parameters and a refreshed trend.
+
+        `new_rows` is a Panel, a table that `st.read` takes, or an array for the next times. The
+        first update filters the history once; after that the cost does not depend on its length.
+        """
+        history, later = History(self.history.following(new_rows), self.history), copy.copy(self)
+        later._take(*self._predictor.updated(history, self.report))
+        return later
+
+    @in_float64
+    def cross_validate(
+        self,
+        by: str = "site",
+        *,
+        blocks: Any = None,
+        horizon: int = 1,
+        start: Any = None,
+        refit: bool = False,
+        level: float = 0.95,
+    ) -> Validation:
+        """Score predictions of readings from data that leave those readings out.
+
+        Args:
+            by: `"site"` leaves out each station, `"blocks"` each group of neighbours, and
+                `"rolling"` forecasts from every origin.
+            blocks: How many compact groups (5), a group label for each site, or the name of a site
+                covariate. With `"rolling"` and `refit`, how many times to refit.
+            horizon: How many steps ahead `"rolling"` forecasts.
+            start: The first time that `"rolling"` scores; by default the middle one.
+            refit: Estimate the parameters again without the held-out data. The trend always is.
+        """
+        return cross_validate(self._predictor, by, blocks, horizon, start, refit, level)
+
+    @in_float64
+    def residuals(self) -> "xr.DataArray":
+        """Errors of one-step predictions on the model's scale, over their standard deviations."""
+        return standardised(self._predictor)
+
+    def whiteness(self, lags: int = 10) -> pd.DataFrame:
+        """Each series' residual mean, sd and lag-one correlation, with a Ljung-Box test."""
+        return whiteness(self.residuals(), lags)
+
+    def targets(self, at: Any, times: Any, covariates: Any) -> Targets:
+        """The places and times that the arguments of `predict` describe."""
+        return self._predictor.targets(at, times, covariates)
+
+    def coordinates(self, targets: Targets) -> dict[str, Any]:
+        return targets.coordinates()
+
+    def moments(self, targets: Targets, lead: int | None) -> Moments:
+        """The signal's mean and variance on the model's scale."""
+        return self._predictor.moments(targets, lead)
+
+    def noise_at(self, targets: Targets, model: Model | None = None) -> np.ndarray:
+        """The variance of a reading's noise."""
+        return self._predictor.noise_at(targets, model)
+
+    def _record(self) -> records.Record:
+        return records.of_fit(
+            Fitted(self.model, self.report, self.encoder, self.options), self.data
+        )

@@ -1,0 +1,43 @@
+"""One variable's readings, and the trend surface that classical geostatistics takes from them."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from stjax.data import Panel
+from stjax.data.labels import find
+from stjax.data.reading.options import listed
+from stjax.space.bases import Polynomial
+from stjax.space.sites import Sites
+
+if TYPE_CHECKING:
+    pass
+
+
+def readings_of(data: Panel, variable: str | None) -> np.ndarray:
+    """The `(time, site)` readings of one variable."""
+    if not isinstance(data, Panel):
+        raise TypeError(f"data is a {type(data).__name__}; make a Panel with st.read or st.Panel")
+    if variable is None and len(data.variables) > 1:
+        raise ValueError(f"the data have {list(data.variables)}; choose one with variable=")
+    index = 0 if variable is None else find(data.variables, [variable], "variable")[0]
+    values = np.asarray(data.values, dtype=float)[:, :, index]
+    if np.isnan(values).all():
+        raise ValueError(f"the data hold no reading of {data.variables[index]!r}")
+    return values
+
+
+def surface_design(
+    trend: Polynomial, sites: Sites, table: pd.DataFrame, covariates: Any, where: str
+) -> np.ndarray:
+    columns = [np.asarray(trend.matrix(sites))]
+    for name in listed(covariates):
+        if name not in table:
+            raise ValueError(f"no site covariate {name!r} in {where}, only {list(table.columns)}")
+        if not pd.api.types.is_numeric_dtype(table[name]):
+            raise ValueError(f"{name!r} in {where} is text; code it as columns of 0 and 1")
+        columns.append(table[name].to_numpy(dtype=float))
+        if (bad := ~np.isfinite(columns[-1])).any():
+            raise ValueError(f"{name!r} is missing at site {str(table.index[bad][0])!r} in {where}")
+    return np.column_stack(columns)

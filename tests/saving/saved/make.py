@@ -1,0 +1,209 @@
+"""Write a small saved fit of each kind of model, and what it predicts.
+
+    python -m tests.saving.saved.make
+
+adds the kinds that the folder of the present format lacks. A released file is a promise to its
+users, so none is written over; to make one again before a release, delete it first.
+"""
+
+import json
+import warnings
+from pathlib import Path
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+import stjax as st
+from stjax.saving import schema
+
+HERE = Path(__file__).parent
+NEW = pd.DataFrame({"lon": [8.3, 9.9], "lat": [50.2, 51.4], "height": [0.4, 1.1], "soil": "clay"})
+
+
+class Cauchy(st.Kernel):
+    range: object = st.parameter(st.Positive())
+
+    def correlation(self, distance):
+        return 1 / (1 + (distance / self.range) ** 2)
+
+
+class Level(eqx.Module):
+    step: object = st.parameter(st.Positive())
+    noise: object = st.parameter(st.Positive())
+
+    def state_space(self):
+        one = jnp.eye(1)
+        return st.StateSpace(one, self.step * one, one, self.noise * one, diffuse=True)
+
+
+OWN = [Cauchy, Level]
+
+
+def network(variables=1, steps=14, lonlat=True):
+    """Nine stations with gaps, and a covariate of each kind."""
+    rng = np.random.default_rng(0)
+    coords = np.array([8, 50]) + rng.uniform(0, 2, size=(9, 2))
+    values = np.exp(0.3 * rng.normal(size=(steps, 9, variables)).cumsum(axis=0) / 3) + 1
+    values += rng.uniform(size=values.shape) / 3
+    values[[1, 4], [2, 5]] = np.nan
+    covariates = {"height": rng.uniform(size=9), "soil": np.resize(["clay", "sand"], 9)}
+    return st.Panel(
+        values,
+        coords,
+        lonlat=lonlat,
+        coord_names=("lon", "lat"),
+        times=pd.date_range("2024-03-25", periods=steps, tz="Europe/Berlin"),
+        sites=["007", "7", "NA", "=1+1", "Köln", *"abcd"],
+        covariates=covariates | {"rain": rng.normal(size=steps)},
+    )
+
+
+def given(components, data=None, **options):
+    model = st.Model(components, **{"noise": 0.05} | options)
+    return st.condition(model, network() if data is None else data)
+
+
+def separable():
+    model = st.Model(
+        st.Separable(st.Exponential(80.0), st.AR(1)), "height + soil + harmonic(7)", "log"
+    )
+    return st.fit(model, network(), method="reml", fixed="space.range")
+
+
+def updated():
+    data = network()
+    first = data.select(times=slice(None, data.times[9]))
+    fit = given(st.Separable(st.Matern32(60.0), st.AR(1, 0.6, 0.1)), first, trend="scale(step)")
+    return fit.update(data.select(times=slice(data.times[10], None)))
+
+
+def sums():
+    kernels = [st.Anisotropic(st.Matern52(60.0), 0.4, 0.5), st.Spherical(90.0), st.Wendland(150.0)]
+    cov = [[0.1, 0.03], [0.03, 0.2]]
+    parts = {
+        "field": st.Separable(
+            st.KernelSum(kernels, [0.5, 0.3, 0.2]), st.VARMA(1, 1, 0.5, 0.2, cov)
+        ),
+        "day": st.Separable(st.Gaussian(40.0, nugget=0.1), st.Independent(0.05)),
+        "station": st.Separable(st.White(), st.Static(0.1)),
+    }
+    return given(parts, network(2), transform="sqrt", noise_by="site")
+
+
+def long_memory():
+    field = st.Separable(st.Matern(70.0, 1.2), st.VARFIMA(1, 0, 0.3, 0.2, cov=0.1))
+    return given(field, transform=st.BoxCox(0.3))
+
+
+def kriged_kalman():
+    basis = st.PrincipalFields(st.Exponential(90.0), rank=2)
+    return given(st.LowRank(basis, st.LocalTrend(0.02, 0.001)), trend=None)
+
+
+def general_kriging():
+    parts = {
+        "mean": st.LowRank(st.Polynomial(1), st.VARX(1, 1, ["rain"], 0.5, 0.1, 0.05)),
+        "error": st.Advection(st.Exponential(80.0), [10.0, -5.0], 0.6, 0.1),
+    }
+    return given(parts)
+
+
+def bases():
+    parts = {
+        "coarse": st.LowRank(st.Bisquare(1), st.RandomWalk(0.02, initial_cov=1.0)),
+        "week": st.LowRank(st.Cosine(2), st.Seasonal(7, 0.001, harmonics=1, initial_cov=0.1)),
+        "height": st.LowRank(st.Columns("height"), st.AR(1, 0.5, 0.02)),
+        "torus": st.Separable(st.Toroidal(st.Exponential(0.5), [3.0, 3.0]), st.Independent(0.05)),
+    }
+    return given(parts, network(lonlat=False))
+
+
+def stations():
+    time = st.LevelAndSlope(np.ones(9), np.linspace(-1, 2, 9), [0.02, 0.01, 0.001])
+    return given(st.LowRank(st.Identity(), time))
+
+
+def varying():
+    ar = np.reshape([0.5, 0.05, -0.05], (3, 1, 1))
+    return given(st.VaryingVAR(st.Exponential(80.0), st.Polynomial(1), ar, 0.1))
+
+
+def starg():
+    data = st.Panel.lattice(np.random.default_rng(0).normal(size=(10, 3, 4)))
+    return given(st.STARG(1, 1, phi=[0.4, 0.3, -0.1], variance=0.5), data)
+
+
+def block_filter():
+    data = st.Panel.lattice(np.random.default_rng(0).normal(size=(10, 3, 4)))
+    model = st.Model(st.STARG(1, 1, phi=[0.4, 0.3, -0.1], variance=0.5), noise=0.05)
+    return st.condition(model, data, method="block(rows=1, guard=1)")
+
+
+def known_variance():
+    field = st.Separable(st.Exponential(80.0), st.AR(1, 0.6, 0.1))
+    return given(field, known_variance="height")
+
+
+def areal():
+    ring = np.roll(np.eye(9), 1, axis=0)
+    return given(st.STARG(1, 1, [0.4, 0.3, -0.1], 0.5, weights=(ring + ring.T) / 2))
+
+
+def adaptive():
+    model = st.AdaptiveFRK(
+        st.Polynomial(1), "height", 3, ridge=0.1, rho_trend=0.2, rho_cov=0.1, noise=0.05
+    )
+    data = network()
+    fit = st.condition(model, data.select(times=slice(None, data.times[9])))
+    return fit.update(data.select(times=slice(data.times[10], None)))
+
+
+def own_kernel():
+    return given(st.Separable(Cauchy(70.0), st.AR(1, 0.6, 0.1)))
+
+
+def state_space():
+    rng = np.random.default_rng(0)
+    return st.fit(Level(1.0, 1.0), rng.normal(size=60).cumsum() + rng.normal(size=60))
+
+
+KINDS = {
+    make.__name__: make
+    for make in (
+        *(separable, updated, sums, long_memory, kriged_kalman, general_kriging, bases),
+        *(stations, varying, starg, areal, adaptive, own_kernel, state_space),
+        *(block_filter, known_variance),
+    )
+}
+
+
+def observed(name, fit):
+    """Numbers that rest on all of a fit: its report, and predictions at the end and just after."""
+    found = {f"params.{key}": value for key, value in fit.params.items()}
+    found |= {f"stderr.{key}": value for key, value in fit.stderr.items()}
+    if name == "state_space":
+        return found | {"mean": fit.smooth().mean[-3:], "cov": fit.smooth().cov[-3:]}
+    own_sites_only = name in ("stations", "starg", "areal", "block_filter")
+    at = fit.data.sites[:2].astype(str).tolist() if own_sites_only else NEW
+    predicted = fit.predict(at, times=fit.data.times_at(len(fit.data.times) + np.arange(-1, 1)))
+    return found | {key: predicted[key].to_numpy() for key in ("prediction", "sd")}
+
+
+def main():
+    folder = HERE / f"format{schema.VERSION}"
+    folder.mkdir(exist_ok=True)
+    warnings.simplefilter("ignore", st.FitWarning)
+    for name, make in KINDS.items():
+        if not (path := folder / f"{name}.stjax").exists():
+            fit = make()
+            # These come from the fit as it was made, so that they test saving as well as loading.
+            expected = {key: np.asarray(x).tolist() for key, x in observed(name, fit).items()}
+            path.with_suffix(".json").write_text(json.dumps(expected) + "\n")
+            fit.save(path)
+            print(f"wrote {path.name}")
+
+
+if __name__ == "__main__":
+    main()
