@@ -15,11 +15,11 @@ from stjax.models.transforms import BoxCox
 from stjax.models.varying import VaryingVAR
 from stjax.numerics.arrays import PrecisionWarning
 from stjax.numerics.constraints import Constraint, Covariance, Interval, Positive, Real
+from stjax.numerics.memory import TooLargeError
 from stjax.numerics.parameters import constant, parameter
 from stjax.numerics.stationary import Stationary
 from stjax.prediction.labelling import PredictionWarning
 from stjax.prediction.places import grid
-from stjax.solvers.choice import TooLargeError
 from stjax.space import (
     Anisotropic,
     Basis,

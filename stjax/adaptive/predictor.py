@@ -14,11 +14,11 @@ from stjax.adaptive.recursion import Path, State
 from stjax.estimation.report import FitWarning, Report
 from stjax.models.problem import Problem
 from stjax.numerics.arrays import in_float64
+from stjax.numerics.memory import TooLargeError
 from stjax.prediction.history import History
 from stjax.prediction.posterior import Moments
 from stjax.prediction.predictor import Predictor
 from stjax.prediction.targets import Targets
-from stjax.solvers.choice import TooLargeError
 
 _MOST_FLOPS = 1e13
 

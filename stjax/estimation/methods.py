@@ -7,7 +7,8 @@ from stjax.estimation.lattice.toroidal import Toroidal
 from stjax.models.model import Model
 from stjax.models.problem import Problem
 from stjax.models.starg.density import only_starg
-from stjax.solvers.choice import TooLargeError, affordable, choose, memory_limit
+from stjax.numerics.memory import TooLargeError, memory_limit
+from stjax.solvers.choice import affordable, choose
 from stjax.solvers.spectral import why_not_plain_noise
 
 _COMPLETE = {

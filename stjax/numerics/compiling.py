@@ -1,11 +1,14 @@
-"""Compiling with less effort, where the wait would be longer than the work."""
+"""Compiling: with less effort where that pays, and keeping only so many programs."""
 
 import functools
+import gc
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import equinox as eqx
 import jax
+import jaxlib
 
 from stjax.numerics.arrays import is_traced
 
@@ -14,34 +17,100 @@ F = TypeVar("F", bound=Callable[..., Any])
 _SMALL = 2**18
 """Programs on up to this many numbers run no faster for being fully optimised."""
 
+_MISCOMPILING = ("0.10.2", "0.11.0")
+"""Releases of JAX that can compile a sum of products wrongly. pyproject.toml excludes them too."""
+
+_MOST_PROGRAMS = 128
+_MOST_MAPS = 30_000
+"""Linux ends a process at 65,530 memory maps, and one program can take hundreds."""
+
+
+class _Kept:
+    """Counts programs, since JAX keeps one for every shape of data that it has ever met."""
+
+    traces = 0
+    programs = 0
+    full = False
+
 
 def jit(function: F) -> F:
     """`eqx.filter_jit`, which compiles `quickly` for small arguments outside any other program."""
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
-        size = sum(x.size for x in jax.tree.leaves((args, kwargs)) if eqx.is_array(x))
         # Inside another program even a constant becomes a tracer, and JAX refuses any options.
-        quickly = size <= _SMALL and not is_traced(args, kwargs, jax.device_put(0))
-        return compiled(function, quickly=quickly)(*args, **kwargs)
+        if is_traced(args, kwargs, jax.device_put(0)):
+            return _with_options(function, ())(*args, **kwargs)
+        size = sum(x.size for x in jax.tree.leaves((args, kwargs)) if eqx.is_array(x))
+        return compiled(function, quickly=size <= _SMALL)(*args, **kwargs)
 
     return cast(F, call)
 
 
 def compiled(function: F, *, quickly: bool) -> F:
-    """`quickly` halves the time to compile for a CPU, but can slow a long loop down threefold."""
+    """For a call from outside any other program.
+
+    `quickly` halves the time to compile for a CPU, but can slow a long loop down threefold.
+    """
     options: dict[str, Any] = {}
     if quickly and jax.default_backend() == "cpu":
         options["xla_cpu_use_fusion_emitters"] = False
         if not jax.config.values.get("jax_disable_most_optimizations"):
             options["xla_backend_optimization_level"] = 1
-    return _with_options(function, tuple(filter(_accepted, options.items())))
+    program = _with_options(function, tuple(filter(_accepted, options.items())))
+
+    def call(*args: Any, **kwargs: Any) -> Any:
+        if _Kept.full:
+            release()
+        traces = _Kept.traces
+        result = program(*args, **kwargs)
+        if _Kept.traces != traces:
+            _Kept.programs += 1
+            _Kept.full = _Kept.programs >= _MOST_PROGRAMS or memory_maps() > _MOST_MAPS
+        return result
+
+    return cast(F, call)
 
 
-@functools.cache
+def release() -> None:
+    """Drop every compiled program. Those that are still in use compile again when next called.
+
+    JAX can only drop them all: its caches of traces and lowerings are not held by function.
+    """
+    jax.clear_caches()
+    gc.collect()
+    _Kept.programs, _Kept.full = 0, False
+
+
+def memory_maps() -> int:
+    """How many this process holds; 0 where the system does not tell."""
+    try:
+        return Path("/proc/self/maps").read_bytes().count(b"\n")
+    except OSError:
+        return 0
+
+
+def check_release() -> None:
+    """Refuse a JAX that is known to give wrong numbers, however it came to be installed."""
+    for package in (jax, jaxlib):
+        if (version := package.__version__).split("+")[0].split(".dev")[0] in _MISCOMPILING:
+            allowed = ",".join(f"!={release}" for release in _MISCOMPILING)
+            raise RuntimeError(
+                f"{package.__name__} {version} can compile a sum of products wrongly, so stjax "
+                f'does not run on it; use pip install --upgrade "jax{allowed}" "jaxlib{allowed}"'
+            )
+
+
+@functools.lru_cache(maxsize=_MOST_PROGRAMS)
 def _with_options(function: Any, options: tuple[tuple[str, Any], ...]) -> Any:
+    @functools.wraps(function)
+    def traced(*args: Any, **kwargs: Any) -> Any:
+        check_release()
+        _Kept.traces += 1
+        return function(*args, **kwargs)
+
     passed_on: dict[str, Any] = {"compiler_options": dict(options) or None}
-    return eqx.filter_jit(function, **passed_on)
+    return eqx.filter_jit(traced, **passed_on)
 
 
 @functools.cache

@@ -12,8 +12,9 @@ from stjax.models.model import Model
 from stjax.models.problem import Problem, observe
 from stjax.numerics import compiling
 from stjax.numerics.gls import regress
+from stjax.numerics.memory import TooLargeError
 from stjax.prediction.posterior import Moments
-from stjax.solvers.choice import TooLargeError, affordable, choose, plans
+from stjax.solvers.choice import affordable, choose, plans
 from stjax.solvers.solver import Solver
 
 if TYPE_CHECKING:

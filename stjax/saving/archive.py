@@ -9,14 +9,15 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
+from stjax.numerics.memory import TooLargeError, memory_limit
 from stjax.saving import schema
-from stjax.solvers.choice import TooLargeError, memory_limit
 
 _INDEX = "fit.json"
+_END = 2**20
 _FORMAT = "stjax fit"
 _BROKEN = (zipfile.BadZipFile, zlib.error, EOFError, ValueError, KeyError, OSError)
 _BROKEN += (RuntimeError, MemoryError)
@@ -63,18 +64,25 @@ def write(path: str | os.PathLike[str], document: dict[str, Any], arrays: Arrays
 
 def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], Arrays]:
     """The document, brought up to the present version, and the arrays by name."""
-    name = Path(path).name
     try:
-        content = Path(path).expanduser().read_bytes()
+        file = Path(path).expanduser().open("rb")
     except OSError as error:
         raise type(error)(f"cannot open {str(path)!r}: {error.strerror}") from None
+    with file:
+        return _unpack(file if file.seekable() else io.BytesIO(file.read()), Path(path).name)
+
+
+def _unpack(file: BinaryIO, name: str) -> tuple[dict[str, Any], Arrays]:
+    """A zip names its members at both its ends, so a foreign file is told without reading it."""
     foreign = ValueError(f"{name} is not a saved fit; make one with fit.save or `stjax fit`")
+    head = file.read(_END)
+    file.seek(max(file.seek(0, os.SEEK_END) - _END, 0))
     # The index is the first member, so only a stub of a zip can have lost its name.
-    stub = len(content) < 40 and b"PK\x03\x04".startswith(content[:4])
-    if not stub and _INDEX.encode() not in content:
+    stub = len(head) < 40 and b"PK\x03\x04".startswith(head[:4])
+    if not stub and _INDEX.encode() not in head + file.read(_END):
         raise foreign
     with _undamaged(name):
-        archive = zipfile.ZipFile(io.BytesIO(content))
+        archive = zipfile.ZipFile(file)
     if (size := sum(member.file_size for member in archive.infolist())) > memory_limit():
         raise TooLargeError(
             f"{name} unpacks to {size / 1e9:,.1f} GB, but only {memory_limit() / 1e9:,.1f} GB of "

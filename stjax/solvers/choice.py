@@ -1,12 +1,8 @@
 """Choosing the cheapest exact solver, and refusing what no solver can hold."""
 
-import os
-from pathlib import Path
-
-import jax
-
 from stjax.models.model import Model
 from stjax.models.problem import Problem
+from stjax.numerics.memory import TooLargeError, memory_limit
 from stjax.solvers.dense import Dense, Parallel, SquareRoot
 from stjax.solvers.eigen import Eigen, Toeplitz
 from stjax.solvers.joint import Joint
@@ -19,23 +15,6 @@ SOLVERS = {kind.name: kind for kind in (*AUTOMATIC, Parallel, SquareRoot)}
 
 _MOST_FLOPS = 1e15
 """About five hours on two cores, for a single pass."""
-
-
-class TooLargeError(MemoryError, ValueError):
-    """No exact solver can take the problem on this machine."""
-
-
-def memory_limit() -> float:
-    """Bytes that a solver may plan for: `STJAX_MEMORY_GB`, or else most of the device's memory."""
-    if "STJAX_MEMORY_GB" in os.environ:
-        return float(os.environ["STJAX_MEMORY_GB"]) * 1e9
-    limits = [(jax.devices()[0].memory_stats() or {}).get("bytes_limit")]
-    if not limits[0] and hasattr(os, "sysconf"):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-        container = Path("/sys/fs/cgroup/memory.max")
-        if container.exists() and (text := container.read_text().strip()).isdigit():
-            limits.append(int(text))
-    return 0.8 * min(filter(None, limits), default=16e9)
 
 
 def plans(model: Model, problem: Problem, task: Task, name: str = "auto") -> list[Plan]:

@@ -1,5 +1,10 @@
+import tomllib
+from pathlib import Path
+
 import jax
+import jaxlib
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 from stjax.numerics import compiling
@@ -20,3 +25,26 @@ def test_a_quick_program_can_be_called_inside_any_other():
 
 def test_an_option_that_xla_lacks_is_noticed():
     assert not compiling._accepted(("xla_cpu_has_no_such_option", True))
+
+
+def test_only_so_many_programs_are_kept(monkeypatch):
+    monkeypatch.setattr(compiling, "_MOST_PROGRAMS", 4)
+    compiling.release()
+    alive = jax.devices()[0].client.live_executables
+    before = len(alive())
+    for length in range(1, 14):
+        assert_allclose(cube(np.full(length, 2.0)), 8)
+        assert len(alive()) <= before + 5
+
+
+@pytest.mark.parametrize("package", [jax, jaxlib])
+def test_a_release_that_miscompiles_is_refused(monkeypatch, package):
+    monkeypatch.setattr(package, "__version__", "0.10.2")
+    with pytest.raises(RuntimeError, match=r"0\.10\.2 can compile.*wrongly.*pip install"):
+        cube(np.ones((3, 1, 2)))
+
+
+def test_the_same_releases_are_kept_out_at_install():
+    project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())
+    (pin,) = (line for line in project["project"]["dependencies"] if line.startswith("jax>"))
+    assert tuple(pin.split(",!=")[1:]) == compiling._MISCOMPILING
