@@ -2,11 +2,12 @@
 
 from stjax import kalman
 from stjax.adaptive.model import AdaptiveFRK
-from stjax.data import Panel, ReadWarning, datasets, read, read_sites
+from stjax.data import Panel, Points, ReadWarning, datasets, read, read_sites
 from stjax.estimation.report import FitWarning
 from stjax.kalman import StateSpace
 from stjax.models.advection import Advection
 from stjax.models.component import Component
+from stjax.models.continuous import Continuous, Gneiting, Metric
 from stjax.models.low_rank import LowRank
 from stjax.models.model import Model
 from stjax.models.separable import Separable
@@ -76,6 +77,7 @@ __all__ = [
     "Columns",
     "Component",
     "Constraint",
+    "Continuous",
     "Cosine",
     "Covariance",
     "Exponential",
@@ -83,6 +85,7 @@ __all__ = [
     "FitWarning",
     "Fits",
     "Gaussian",
+    "Gneiting",
     "Identity",
     "Independent",
     "Interval",
@@ -94,8 +97,10 @@ __all__ = [
     "Matern",
     "Matern32",
     "Matern52",
+    "Metric",
     "Model",
     "Panel",
+    "Points",
     "Polynomial",
     "Positive",
     "PrecisionWarning",

@@ -1,13 +1,17 @@
 """Data that cannot be fitted, refused in the user's terms before any search begins."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
-from stjax.data.panel import Panel
+from stjax.data.points import Data, Points
 from stjax.models.model import Model
 from stjax.models.problem import Problem
 from stjax.models.starting import detrended
+from stjax.numerics.arrays import is_traced
 from stjax.numerics.parameters import is_off, replace
+from stjax.space.events import Events
 
 
 def check_enough(observed: int, parameters: int) -> None:
@@ -18,7 +22,7 @@ def check_enough(observed: int, parameters: int) -> None:
         )
 
 
-def check_variation(model: Model, data: Panel, problem: Problem) -> None:
+def check_variation(model: Model, data: Data, problem: Problem) -> None:
     """Raise if a variable leaves no variance to estimate."""
     for name, values in zip(data.variables, np.moveaxis(problem.values, 2, 0), strict=True):
         if np.isnan(values).all():
@@ -46,8 +50,35 @@ def check_variation(model: Model, data: Panel, problem: Problem) -> None:
         )
 
 
-def check_distinct(model: Model, data: Panel, problem: Problem) -> None:
+def check_repeats(model: Model, problem: Problem) -> None:
+    """Raise if two rows of Points have no noise, and nothing in the model can tell them apart."""
+    events = problem.sites
+    if not (is_off(model.noise) and isinstance(events, Events)) or is_traced(problem):
+        return
+    pairs = [part.separable() or part.low_rank() for part in model.parts]
+    static = all(pair and pair[1].constant for pair in pairs)
+    kernels = [getattr(part, "space", None) for part in model.parts]
+    apart = any(kernel is not None and not is_off(kernel.white_share()) for kernel in kernels)
+    size = abs(events.position).max() or 1
+    places = [events.identity] if apart else np.round(events.position.T / size, 13)
+    keys: Any = pd.DataFrame(np.column_stack([*places, events.time * (not static)]))
+    exact = np.isfinite(problem.values[0]) & (problem.known is None or problem.known[0] == 0)
+    for rows in (keys[chosen] for chosen in exact.T):
+        for second in rows.index[rows.duplicated()][:1]:
+            first = rows.index[(rows == rows.loc[second]).all(axis=1)][0]
+            more = rows.duplicated().sum() - 1
+            raise ValueError(
+                f"rows {first} and {second} (counting from 0) are at the same place"
+                + " and time" * (not static)
+                + f", and {more} more rows repeat others" * bool(more)
+                + ", which a model with noise=0 cannot fit; give it noise, or average the repeats"
+            )
+
+
+def check_distinct(model: Model, data: Data, problem: Problem) -> None:
     """Raise if two stations share a place and nothing in the model can tell them apart."""
+    if isinstance(data, Points):
+        return check_repeats(model, problem)
     if not is_off(model.noise) or model.known_variance:
         return
     kernels = [getattr(part, "space", None) for part in model.parts if part.start_rank]

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stjax.data.panel import Panel
+from stjax.data.points import Data
 from stjax.estimation import data_checks
 from stjax.estimation.estimator import Estimates, Estimator, Options
 from stjax.estimation.methods import criterion
@@ -14,6 +14,7 @@ from stjax.estimation.report import Report
 from stjax.models import starting
 from stjax.models.encoder import Encoder
 from stjax.models.model import Model
+from stjax.models.point_encoder import encode
 from stjax.models.problem import Problem
 from stjax.numerics.optimize import Point
 from stjax.numerics.parameters import check_parameters, parameters, with_parameters
@@ -36,10 +37,10 @@ class Setup(NamedTuple):
     estimator: Estimator
 
     @classmethod
-    def of(cls, model: Model, data: Panel, options: Options, *, start: bool = True) -> "Setup":
+    def of(cls, model: Model, data: Data, options: Options, *, start: bool = True) -> "Setup":
         """With `start`, parameters that are `None` take values from the data."""
-        encoder = Encoder(model, data)
-        problem, variables = encoder.problem(data), data.shape[2]
+        encoder = encode(model, data)
+        problem, variables = encoder.problem(data), len(data.variables)
         observed, terms = int(np.isfinite(data.values).sum()), len(encoder.trend.names) * variables
         data_checks.check_distinct(model, data, problem)
         if start:

@@ -14,6 +14,7 @@ from stjax.kalman.simulation import simulate_columns
 from stjax.kalman.statespace import StateSpace, add_models
 from stjax.numerics.trigonometric import Waves
 from stjax.space.bases import Basis
+from stjax.space.events import Events
 from stjax.space.kernels import Kernel
 from stjax.space.sites import Sites
 from stjax.time import toeplitz
@@ -55,6 +56,57 @@ class Component(eqx.Module):
             f"{type(self).__name__} must define state_space(sites) or "
             "autocovariance(first, second, lags)"
         )
+
+    def covariance(
+        self, first: Events, second: Events
+    ) -> Float[Array, "first variable second variable"]:
+        """Between readings at any places and times, for `Points` and the neighbours solver.
+
+        The default comes from `separable`, `low_rank`, `autocovariance` or `state_space`.
+        """
+        lags, here, there = first.lags(second), first.places(), second.places()
+        if pair := self.separable():
+            space, time = pair[0].matrix(here, there), pair[1].at_lags(lags)
+            return (space[:, :, None, None] * time).swapaxes(1, 2)
+        if low := self.low_rank():
+            time, size = low[1].at_lags(lags), low[0].size
+            time = time.reshape(len(here), len(there), -1, size, time.shape[3] // size, size)
+            return jnp.einsum("af,abvfwg,bg->avbw", low[0].matrix(here), time, low[0].matrix(there))
+        ahead, behind = self._both_ways(here, there, lags.span)
+        table = jnp.concatenate([behind[:0:-1].transpose(0, 3, 4, 1, 2), ahead])
+        rows = (lags.steps + lags.span - 1)[None, :, None, :, None]
+        return jnp.take_along_axis(table, rows, axis=0)[0]
+
+    def _both_ways(self, here: Sites, there: Sites, lags: int) -> tuple[Array, Array]:
+        if type(self).autocovariance is not Component.autocovariance:
+            return self.autocovariance(here, there, lags), self.autocovariance(there, here, lags)
+        size, count = len(here), len(here) + len(there)
+        table = prior.autocovariance(self.readable_space(here.join(there)), lags)
+        table = table.reshape(lags, -1, count, table.shape[2] // count, count)
+        table = table.transpose(0, 2, 1, 4, 3)
+        return table[:, :size, :, size:], table[:, size:, :, :size]
+
+    def why_no_pairs(self, events: Events) -> str | None:
+        """Why it has no `covariance` between these events, or `None` if it has."""
+        if type(self).covariance is not Component.covariance:
+            return None
+        process = (self.separable() or self.low_rank() or (None, None))[1]
+        if self.input_names:
+            return "is driven by inputs; put them in the trend"
+        if process is None and not self.marginal:
+            return "is defined on a fixed network of sites; use Separable, Metric or Gneiting"
+        if process is not None and not process.stationary:
+            return f"has a {type(process).__name__}, which is not stationary; use Continuous or AR"
+        if process is None and type(self).autocovariance is Component.autocovariance:
+            form = eqx.filter_eval_shape(type(self).state_space, self, events.places())
+            if form.initial_cov is not None or form.diffuse:
+                return "sets its own start, so it may not be stationary; give it autocovariance()"
+        if events.step is None and not (process is not None and process.any_lag):
+            return (
+                "moves in whole time steps, and these times are not evenly spaced; use "
+                "st.Continuous(kernel) for the time, or st.Metric"
+            )
+        return None
 
     def separable(self) -> tuple[Kernel, Process] | None:
         """The kernel and process whose product is the covariance, if there are such."""

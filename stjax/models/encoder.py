@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from stjax.data.clock import Clock
 from stjax.data.labels import listing
 from stjax.data.panel import Panel
 from stjax.data.times import show
+from stjax.models.continuous import paced
 from stjax.models.formula import STEP
 from stjax.models.model import Model
 from stjax.models.problem import Problem
@@ -29,14 +31,6 @@ def time_covariate(name: str, steps: np.ndarray, times: pd.Index) -> np.ndarray 
     return None
 
 
-def cell_name(data: Panel, time: int, site: int, variable: int | None = None) -> str:
-    """A cell in the user's terms."""
-    what = ""
-    if variable is not None and len(data.variables) > 1:
-        what = f"{data.variables[variable]!r} at "
-    return f"{what}station {str(data.sites[site])!r} at time {show(data.times[time])}"
-
-
 class Encoder:
     """Turns panels into `Problem`s, in the map frame and trend basis of the fitted data.
 
@@ -51,7 +45,7 @@ class Encoder:
                 f"data must be a Panel, from st.read(...) or st.Panel(values, coords), "
                 f"not {type(data).__name__}"
             )
-        self.model, self.origin = model, data
+        self.model, self.origin, self.clock = model, data, Clock.of_panel(data._labels.axis)
         concrete = data.coord_names[0] in data.covariate_names
         coords = data.coords
         if concrete and is_traced(coords):
@@ -66,7 +60,8 @@ class Encoder:
 
     def bind(self, model: Model) -> Model:
         """`model` sized for the data, and holding the frame in which its bases were placed."""
-        return replace(model.bind(self.anchor, self.origin.shape[2]), frame=self.frame)
+        model = paced(model, self.clock.length).bind(self.anchor, len(self.origin.variables))
+        return replace(model, frame=self.frame)
 
     def lookup(self, data: Panel) -> Lookup:
         """The covariates of `data`, and those that its labels give."""
@@ -120,7 +115,7 @@ class Encoder:
     def known(self, lookup: Lookup) -> np.ndarray | None:
         """Known noise variances, `(time or 1, site or 1, variable or 1)`."""
         names = self.model.known_variance
-        if len(names) not in (0, 1, self.origin.shape[2]):
+        if len(names) not in (0, 1, len(self.origin.variables)):
             raise ValueError("known_variance must name one covariate, or one for each variable")
         if not names:
             return None
@@ -131,7 +126,7 @@ class Encoder:
         lookup = self.lookup(data)
         design, known = self.trend.design(lookup), self.known(lookup)
         if not is_traced(data.values):
-            self._check(data, lookup, design, known)
+            self.check(data, data.values, lookup, design, known)
         sites = replace(self.sites(data.coords, None, lookup), lattice=data.lattice_shape)
         return Problem(
             data.values,
@@ -143,8 +138,16 @@ class Encoder:
             data.with_values(data.values).gaps,
         )
 
-    def _check(self, data: Panel, lookup: Lookup, design: np.ndarray, known: Any) -> None:
-        values, transform = np.asarray(data.values), self.model.transform
+    def cell_name(self, data: Panel, time: int, site: int, variable: int | None = None) -> str:
+        """A cell in the user's terms."""
+        what = ""
+        if variable is not None and len(data.variables) > 1:
+            what = f"{data.variables[variable]!r} at "
+        return f"{what}station {str(data.sites[site])!r} at time {show(data.times[time])}"
+
+    def check(self, data: Panel, values: Any, lookup: Lookup, design: Any, known: Any) -> None:
+        """Raise if a reading cannot be transformed, or lacks a covariate."""
+        values, transform, cell_name = np.asarray(values), self.model.transform, self.cell_name
         seen = ~np.isnan(values)
         if not transform.takes_negative:
             bad = values < 0 if transform.takes_zero else values <= 0

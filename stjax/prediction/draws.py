@@ -14,6 +14,7 @@ from stjax.prediction.posterior import Request
 from stjax.prediction.simulation import draw_noise, draw_signal
 from stjax.solvers.choice import check_simulation
 from stjax.solvers.solver import Solver
+from stjax.space.events import Events
 from stjax.space.sites import Sites
 
 
@@ -50,12 +51,13 @@ def posterior_errors(
 ) -> np.ndarray:
     """`(draw, time, target, variable)` joint draws of the signal, less its posterior mean."""
     targets, steps = request.sites, request.steps
-    new = posterior.new_sites(model, problem, targets)
+    # An event at a fitted station is at another time, so each is drawn for itself.
+    new = posterior.new_sites(model, problem, targets) | isinstance(targets, Events)
     index = np.where(new, problem.shape[1] + np.cumsum(new) - 1, targets.identity)
     extra = targets.take(np.flatnonzero(new)) if new.any() else None
     if extra is not None:
         check_simulation(*posterior.with_sites(model, problem, extra))
-        if not all(part.reads_out for part in model.parts):
+        if not posterior.reads_out(model, problem):
             (model, problem), extra = posterior.with_sites(model, problem, extra), None
     solver = posterior.solver_for(model, problem, "smooth", preferred)
     horizon, count = max(int(steps.max()) + 1 - problem.shape[0], 0), int(np.ptp(steps)) + 1

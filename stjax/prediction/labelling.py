@@ -1,6 +1,7 @@
 """Labelled results: xarray objects over `(time, site, variable)`, on the scale of the data."""
 
 import warnings
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -47,6 +48,10 @@ def predictions(
 
 
 def warn_of_holes(mean: np.ndarray, variance: np.ndarray, times: pd.Index, sites: pd.Index) -> None:
+    warn_of_nan(mean, variance, lambda t, s: f"site {str(sites[s])!r} and time {show(times[t])}")
+
+
+def warn_of_nan(mean: np.ndarray, variance: np.ndarray, where: Callable[[int, int], str]) -> None:
     """Say where predictions are NaN, and why."""
     holes, unknown = np.isnan(mean), np.isinf(variance)
     reasons = {
@@ -56,8 +61,7 @@ def warn_of_holes(mean: np.ndarray, variance: np.ndarray, times: pd.Index, sites
     for reason, cells in reasons.items() if holes.any() else []:
         for time, site, _ in np.argwhere(cells)[:1]:
             warnings.warn(
-                f"{cells.sum()} predictions are NaN, the first at site {str(sites[site])!r} and "
-                f"time {show(times[time])}: {reason}",
+                f"{cells.sum()} predictions are NaN, the first at {where(time, site)}: {reason}",
                 PredictionWarning,
-                stacklevel=4,
+                stacklevel=5,
             )

@@ -10,6 +10,7 @@ from jaxtyping import Array
 
 from stjax.estimation.lattice.block_filter import block_solver
 from stjax.models.model import Model
+from stjax.models.pairs import as_seen_from
 from stjax.models.problem import Centring, Observations, Problem, by_variable, driven_mean, observe
 from stjax.numerics import compiling
 from stjax.numerics.gls import Regression, regress
@@ -221,6 +222,11 @@ def new_sites(model: Model, problem: Problem, targets: Sites) -> np.ndarray:
     return new
 
 
+def reads_out(model: Model, problem: Problem) -> bool:
+    """Whether new sites can be predicted without joining the network."""
+    return all(part.reads_out for part in as_seen_from(problem.sites, model.parts))
+
+
 def with_sites(model: Model, problem: Problem, extra: Sites) -> tuple[Model, Problem]:
     """The same model and data, on a network with more sites at which nothing is seen."""
     if model.noise_by == "site" and not is_off(model.noise):
@@ -240,7 +246,7 @@ def predict_arrays(
         return moments_at(given, model, problem.sites, request)
 
     new = new_sites(model, problem, request.sites)
-    if not new.any() or all(part.reads_out for part in model.parts):
+    if not new.any() or reads_out(model, problem):
         return run(model, problem, request)
     mean, variance = np.empty((2, len(request.steps), len(new), problem.shape[2]))
     for chunk in chunks(len(new), max(problem.shape[1], 16)):

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from stjax.data.panel import Panel
-from stjax.models.encoder import Encoder
+from stjax.data.points import Data
 from stjax.models.model import Model
+from stjax.models.pairs import as_seen_from
+from stjax.models.point_encoder import encode
 from stjax.models.problem import Problem, driven_mean, noise_variance
 from stjax.numerics import compiling
 from stjax.numerics.arrays import is_traced
@@ -26,10 +27,8 @@ def as_key(key: Any) -> PRNGKeyArray:
 def draw_signal(
     key: PRNGKeyArray, model: Model, sites: Sites, extra: Sites | None, steps: int, count: int
 ) -> Array:
-    keys = jax.random.split(key, len(model.parts))
-    draws = [
-        p.simulate(k, sites, extra, steps, count) for p, k in zip(model.parts, keys, strict=True)
-    ]
+    keys, parts = jax.random.split(key, len(model.parts)), as_seen_from(sites, model.parts)
+    draws = [p.simulate(k, sites, extra, steps, count) for p, k in zip(parts, keys, strict=True)]
     return sum(draws[1:], draws[0])
 
 
@@ -53,15 +52,15 @@ def draw_values(key: PRNGKeyArray, model: Model, problem: Problem, coefficients:
     )
 
 
-def generator(model: Model, like: Panel) -> tuple[Model, Problem, Any]:
+def generator(model: Model, like: Data) -> tuple[Model, Problem, Any]:
     """The arguments of `draw_values` after the key. Only the gaps of `like`'s values matter."""
     if not is_traced(like.values):
         like = like.with_values(np.where(np.isnan(like.values), np.nan, 1.0))
-    encoder = Encoder(model, like)
+    encoder = encode(model, like)
     model, problem = encoder.bind(model), encoder.problem(like)
     check_parameters(model, complete=True)
     check_simulation(model, problem)
-    shape = (len(encoder.trend.names), like.shape[2])
+    shape = (len(encoder.trend.names), len(like.variables))
     given = np.zeros(shape) if model.coefficients is None or not shape[0] else model.coefficients
     if given.size not in (shape[0], shape[0] * shape[1]):
         raise ValueError(

@@ -1,4 +1,4 @@
-"""A Panel as plain values, and back."""
+"""A Panel or Points as plain values, and back."""
 
 import dataclasses
 import datetime
@@ -10,23 +10,54 @@ import numpy as np
 import pandas as pd
 
 from stjax.data.panel import Panel
-from stjax.data.times import Step
+from stjax.data.points import Data, Points
+from stjax.data.times import Step, regular_axis
 
 
-def to_record(data: Panel) -> dict[str, Any]:
+def _times_record(times: Any, step: Step | None) -> dict[str, Any]:
     """Dates are in UTC if they have a zone."""
+    zone = getattr(times, "tz", None)
+    return {
+        "times": np.asarray(times if zone is None else times.tz_convert(None)),
+        "zone": None if zone is None else _zone_record(zone),
+        "step": None if step is None else (step.unit, step.size, step.day),
+    }
+
+
+def _times(record: dict[str, Any]) -> dict[str, Any]:
+    times, zone = pd.Index(record["times"]), record["zone"]
+    if zone is not None:
+        times = pd.DatetimeIndex(times, tz="UTC").tz_convert(_zone(zone))
+    return {"times": times, "step": record["step"] and Step(*record["step"])}
+
+
+def _points_record(data: Points) -> dict[str, Any]:
+    times, step = data.times, data.labels.step
+    if times is not None and step is not None:
+        step = regular_axis(times.unique().sort_values()[:1], step, 1)[0].step
+    return {
+        "points": np.asarray(data.values),
+        "coords": np.asarray(data.coords),
+        "coord_names": list(data.coord_names),
+        "lonlat": data.lonlat,
+        **({} if times is None else _times_record(times, step)),
+        "sites": data.sites,
+        "variables": data.variables.tolist(),
+        "covariates": {k: v for k, v in data.labels.columns.items() if k not in data.coord_names},
+    }
+
+
+def to_record(data: Data) -> dict[str, Any]:
+    if isinstance(data, Points):
+        return _points_record(data)
     labels = data._labels
-    times: Any = data.times
-    step, zone = labels.axis.step, getattr(times, "tz", None)
     return {
         "values": np.asarray(data.values),
         "coords": np.asarray(data.coords),
         "coord_names": list(data.coord_names),
         "lonlat": data.lonlat,
         "lattice": data.lattice_shape,
-        "times": np.asarray(times if zone is None else times.tz_convert(None)),
-        "zone": None if zone is None else _zone_record(zone),
-        "step": None if step is None else (step.unit, step.size, step.day),
+        **_times_record(data.times, labels.axis.step),
         "sites": [
             label if isinstance(label, str | int | float) else str(label)
             for label in data.sites.tolist()
@@ -37,17 +68,12 @@ def to_record(data: Panel) -> dict[str, Any]:
     }
 
 
-def from_record(record: dict[str, Any]) -> Panel:
-    times, zone = pd.Index(record["times"]), record["zone"]
-    if zone is not None:
-        times = pd.DatetimeIndex(times, tz="UTC").tz_convert(_zone(zone))
-    data = Panel(
-        record["values"],
-        record["coords"],
-        times=times,
-        step=record["step"] and Step(*record["step"]),
-        **{name: record[name] for name in ("lonlat", "sites", "variables", "coord_names")},
-    )
+def from_record(record: dict[str, Any]) -> Any:
+    shared = {name: record[name] for name in ("lonlat", "sites", "variables", "coord_names")}
+    shared |= _times(record) if "times" in record else {}
+    if "points" in record:
+        return Points(record["points"], record["coords"], covariates=record["covariates"], **shared)
+    data = Panel(record["values"], record["coords"], **shared)
     # With one time or one site, the constructor could not tell the kinds of covariate apart.
     labels = dataclasses.replace(
         data._labels,

@@ -2,7 +2,7 @@
 
 import contextlib
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -46,7 +46,7 @@ def of_fit(fit: Fitted, data: Panel) -> Record:
     }
 
 
-def to_fit(record: Record, code: Record, encode: type[Encoder]) -> tuple[Fitted, Panel]:
+def to_fit(record: Record, code: Record, encode: Callable[..., Encoder]) -> tuple[Fitted, Panel]:
     """The inverse of `of_fit`. `code` holds the options that are never saved."""
     data, model = panels.from_record(record["data"]), record["model"]
     encoder = encode(model, panels.from_record(record["fitted"]) if record["fitted"] else data)

@@ -13,6 +13,7 @@ from stjax.adaptive.model import AdaptiveFRK
 from stjax.estimation.report import Report
 from stjax.models import transforms
 from stjax.models.advection import Advection
+from stjax.models.continuous import Continuous, Gneiting, Metric
 from stjax.models.low_rank import LowRank
 from stjax.models.model import Model
 from stjax.models.separable import Separable
@@ -61,6 +62,8 @@ PARTS = {
     "Separable": _part(Separable, "space time"),
     "LowRank": _part(LowRank, "basis time"),
     "Advection": _part(Advection, "space velocity damping variance spacing"),
+    "Metric": _part(Metric, "space time_range cov step"),
+    "Gneiting": _part(Gneiting, "space time_range alpha interaction cov step"),
     "VaryingVAR": _part(VaryingVAR, "space basis ar cov"),
     "STARG": _part(
         STARG,
@@ -90,6 +93,7 @@ PARTS = {
     "VARMA": _part(VARMA, f"{_LAGS} q ma truncate"),
     "VARFIMA": _part(VARFIMA, f"{_LAGS} q ma truncate d order"),
     "VARX": _part(VARX, f"{_LAGS} r inputs effects spread"),
+    "Continuous": _part(Continuous, f"{_SHOCKS} kernel step"),
     "Static": _part(simple.Static, _SHOCKS),
     "Independent": _part(simple.Independent, _SHOCKS),
     "RandomWalk": _part(simple.RandomWalk, f"{_SHOCKS} initial_cov"),

@@ -1,6 +1,7 @@
 """Choosing the cheapest exact solver, and refusing what no solver can hold."""
 
 from stjax.models.model import Model
+from stjax.models.pairs import as_seen_from
 from stjax.models.problem import Problem
 from stjax.numerics.memory import TooLargeError, memory_limit
 from stjax.solvers.dense import Dense, Parallel, SquareRoot
@@ -9,6 +10,7 @@ from stjax.solvers.joint import Joint
 from stjax.solvers.low_rank import LowRankSolver
 from stjax.solvers.solver import Plan, Solver, Task
 from stjax.solvers.spectral import Spectral
+from stjax.space.events import Events
 
 AUTOMATIC: tuple[type[Solver], ...] = (Dense, Eigen, Toeplitz, LowRankSolver, Joint, Spectral)
 SOLVERS = {kind.name: kind for kind in (*AUTOMATIC, Parallel, SquareRoot)}
@@ -24,8 +26,12 @@ def plans(model: Model, problem: Problem, task: Task, name: str = "auto") -> lis
             f"solver is {name!r}, but it must be 'auto' or one of {', '.join(SOLVERS)}"
         )
     # For a model with no finite state, the dense form is the covariance matrix itself.
-    name = "joint" if name == "dense" and not model.markov else name
+    scattered = isinstance(problem.sites, Events)
+    name = "joint" if name == "dense" and (scattered or not model.markov) else name
     kinds = AUTOMATIC if name == "auto" else [SOLVERS[name]]
+    if scattered and Joint not in kinds:
+        raise ValueError(f"the {name} solver needs a Panel; Points take 'joint' or 'neighbours'")
+    kinds = [Joint] if scattered else kinds
     offers = [kind.plan(model, problem, task) for kind in kinds]
     possible = [offer for offer in offers if not isinstance(offer, str)]
     if not possible:
@@ -67,7 +73,8 @@ def _alternative(model: Model, problem: Problem, task: Task, name: str) -> str:
 def check_simulation(model: Model, problem: Problem) -> None:
     """Refuse joint draws at more sites than a matrix over them could hold."""
     sites = problem.shape[1]
-    needed = 8 * 6 * sites**2 * any(part.draws_by_matrix(problem.sites) for part in model.parts)
+    parts = as_seen_from(problem.sites, model.parts)
+    needed = 8 * 6 * sites**2 * any(part.draws_by_matrix(problem.sites) for part in parts)
     if needed > memory_limit():
         raise TooLargeError(
             f"joint draws at {sites} sites would need about {needed / 1e9:,.1f} GB of memory "

@@ -3,12 +3,14 @@
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
+from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array
 
 from stjax.kalman.forms import delayed
 from stjax.models.model import Model
+from stjax.models.pairs import as_seen_from
 from stjax.models.problem import Observations, Problem
+from stjax.numerics.derivatives import with_gradient
 from stjax.numerics.gls import Profile, profile
 from stjax.solvers.solver import Field, Parts, Plan, Posterior, Precision, Solver, Task
 from stjax.space.sites import Sites
@@ -27,7 +29,7 @@ class JointField(Field):
     times: Array
 
     def at(self, parts: Parts, sites: Sites, targets: Sites, skip: Any) -> tuple[Array, Array]:
-        steps = len(self.seen)
+        steps, parts = len(self.seen), as_seen_from(sites, parts)
         cross = sum(part.cross_cov(sites, targets, steps + self.horizon) for part in parts)
         cross = jnp.where(self.seen, jnp.asarray(cross)[self.times, :, :, :steps], 0)
         shape = cross.shape[:3]
@@ -54,23 +56,27 @@ class Joint(Solver):
     def plan(cls, model: Model, problem: Problem, task: Task) -> Plan | str:
         if task == "update":
             return "it keeps no state from which to go on"
-        if any(part.markov and part.outline(problem.sites)[1] for part in model.parts):
+        parts = as_seen_from(problem.sites, model.parts)
+        if any(part.markov and part.outline(problem.sites)[1] for part in parts):
             return "it takes no diffuse start; give the process initial_cov="
         cells = float(problem.shape[0] * problem.shape[1] * problem.shape[2])
         return Plan(cls(), 4 * cells**3 + 1e7, 8 * 8 * cells**2)
 
-    def _factor(self, parts: Parts, observations: Observations) -> tuple[Array, Array]:
+    def _system(self, parts: Parts, observations: Observations) -> tuple[Array, Array]:
+        """The covariance and the columns. A gap is a cell of its own, of variance 1 and value 0."""
         sites, seen = observations.sites, observations.seen.ravel()
+        parts = as_seen_from(sites, parts)
         cov = sum(part.cross_cov(sites, sites, len(observations.seen)) for part in parts)
         noise = jnp.broadcast_to(observations.noise, observations.seen.shape).ravel()
         cov = jnp.reshape(cov, (seen.size, seen.size)) + jnp.diag(noise)
-        factor = jnp.linalg.cholesky(jnp.where(seen & seen[:, None], cov, jnp.eye(seen.size)))
         columns = observations.columns().reshape(seen.size, -1) * seen[:, None]
-        return factor, solve_triangular(factor, columns, lower=True)
+        return jnp.where(seen & seen[:, None], cov, jnp.eye(seen.size)), columns
+
+    def _factor(self, parts: Parts, observations: Observations) -> tuple[Array, Array]:
+        return _whitened(*self._system(parts, observations))
 
     def likelihood(self, parts: Parts, observations: Observations, reml: bool) -> Profile:
-        factor, white = self._factor(parts, observations)
-        return profile(_logdet(factor), white.T @ white, reml * observations.terms)[0]
+        return _likelihood(self._system(parts, observations), reml * observations.terms)
 
     def posterior(
         self, parts: Parts, observations: Observations, lead: int | None, horizon: int, after: Any
@@ -94,6 +100,28 @@ class Joint(Solver):
         )
         solved = (inverse.T @ white).reshape(*shape, -1)
         return Precision(by_site.swapaxes(1, 2) @ by_site, solved, white.T @ white)
+
+
+def _whitened(cov: Array, columns: Array) -> tuple[Array, Array]:
+    factor = jnp.linalg.cholesky(cov)
+    return factor, solve_triangular(factor, columns, lower=True)
+
+
+def _value(system: tuple[Array, Array], flat: int) -> Profile:
+    factor, white = _whitened(*system)
+    return profile(_logdet(factor), white.T @ white, flat)[0]
+
+
+def _value_and_gradient(system: tuple[Array, Array], flat: int) -> tuple[Profile, Any]:
+    """With `S = K⁻¹ Z M`, the gradient is `(S Sᵀ − K⁻¹) / 2` in `K`, and `−S Mᵀ` in `Z`."""
+    factor, white = _whitened(*system)
+    result, mixing = profile(_logdet(factor), white.T @ white, flat)
+    inverse = cho_solve((factor, True), jnp.eye(len(factor), dtype=factor.dtype))
+    solved = solve_triangular(factor, white @ mixing, lower=True, trans=1)
+    return result, ((solved @ solved.T - inverse) / 2, -solved @ mixing.T)
+
+
+_likelihood = with_gradient(_value, _value_and_gradient)
 
 
 def _logdet(factor: Array) -> Array:

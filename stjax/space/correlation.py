@@ -30,6 +30,9 @@ class Kernel(eqx.Module):
     white: ClassVar[bool] = False
     """Whether distinct stations are always independent."""
 
+    dimensions: ClassVar[float] = np.inf
+    """The most dimensions in which it is a valid correlation."""
+
     def correlation(self, distance: Distance) -> Distance:
         """The correlation at these distances, before the nugget."""
         raise NotImplementedError(

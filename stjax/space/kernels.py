@@ -146,6 +146,8 @@ class Gaussian(_Isotropic):
 class Spherical(_Isotropic):
     """Correlation `1 − 3x/2 + x³/2` with `x = distance / range`, and 0 beyond the range."""
 
+    dimensions: ClassVar[float] = 3
+
     range: Any = parameter(Positive())
     nugget: Any = _nugget()
 
@@ -159,6 +161,8 @@ class Spherical(_Isotropic):
 
 class Wendland(_Isotropic):
     """Correlation `(1 − x)⁴ (1 + 4x)` with `x = distance / range`, and 0 beyond the range."""
+
+    dimensions: ClassVar[float] = 3
 
     range: Any = parameter(Positive())
     nugget: Any = _nugget()

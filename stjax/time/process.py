@@ -1,7 +1,7 @@
 """What a temporal process must say about itself."""
 
 from collections.abc import Mapping
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -21,6 +21,19 @@ Inputs = Mapping[str, Any]
 
 MOST_LAGS = 5000
 """A longer state would take gigabytes before any solver could refuse it."""
+
+
+class Lags(NamedTuple):
+    """Differences of time, of either sign and any shape.
+
+    Attributes:
+        elapsed: In days for dates, and otherwise in the times' own unit.
+        steps: In whole steps, each less than `span`; `None` if the times are uneven.
+    """
+
+    elapsed: Any
+    steps: Any
+    span: int
 
 
 class Layout(eqx.Module):
@@ -58,6 +71,21 @@ class Process(eqx.Module):
         if not self.stationary:
             raise ValueError(f"{type(self).__name__} is not stationary: it has no autocovariance")
         return prior.autocovariance(self.state_space(), lags)
+
+    def at_lags(self, lags: Lags) -> Float[Array, "*shape series series"]:
+        """`Cov(x[t + u], x[t])` of a stationary process, for each lag `u`."""
+        if self.constant or self.white:
+            return ((lags.elapsed == 0) | self.constant)[..., None, None] * self.autocovariance(1)[
+                0
+            ]
+        table = self.autocovariance(lags.span)
+        both_ways = jnp.concatenate([table[:0:-1].swapaxes(1, 2), table])
+        return both_ways.at[lags.steps + lags.span - 1].get(mode="promise_in_bounds")
+
+    @property
+    def any_lag(self) -> bool:
+        """Whether `at_lags` takes lags that are not whole steps."""
+        return self.constant or self.white
 
     @property
     def markov(self) -> bool:

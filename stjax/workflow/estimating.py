@@ -6,6 +6,7 @@ from typing import Any, TypedDict, Unpack, overload
 from stjax.adaptive.model import AdaptiveFRK
 from stjax.adaptive.tuning import adapt
 from stjax.data.panel import Panel
+from stjax.data.points import Data
 from stjax.estimation.estimator import Options
 from stjax.estimation.rebuilding import fit_and_rebuild
 from stjax.estimation.setup import Fitted, Setup, search
@@ -42,7 +43,7 @@ class _Arguments(TypedDict, total=False):
 @overload
 def fit(model: AdaptiveFRK, data: Panel, **arguments: Unpack[_Arguments]) -> AdaptiveFit: ...
 @overload
-def fit(model: Model, data: Panel, **arguments: Unpack[_Arguments]) -> Fit: ...
+def fit(model: Model, data: Data, **arguments: Unpack[_Arguments]) -> Fit: ...
 @overload
 def fit(model: BuildsStateSpace, data: Any, **arguments: Unpack[_Arguments]) -> StateSpaceFit: ...
 @in_float64
@@ -111,10 +112,10 @@ def condition(
     model: AdaptiveFRK, data: Panel, *, method: str = ..., solver: str = ...
 ) -> AdaptiveFit: ...
 @overload
-def condition(model: Model, data: Panel, *, method: str = ..., solver: str = ...) -> Fit: ...
+def condition(model: Model, data: Data, *, method: str = ..., solver: str = ...) -> Fit: ...
 @in_float64
 def condition(
-    model: Model | AdaptiveFRK, data: Panel, *, method: str = "ml", solver: str = "auto"
+    model: Model | AdaptiveFRK, data: Any, *, method: str = "ml", solver: str = "auto"
 ) -> Fit:
     """The same `Fit` as from `fit`, at the parameters given. Only the trend is estimated."""
     _check_eager("condition", model, data)

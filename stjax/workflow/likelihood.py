@@ -4,11 +4,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from stjax.adaptive.model import NO_LIKELIHOOD, AdaptiveFRK
-from stjax.data.panel import Panel
+from stjax.data.points import Data
 from stjax.estimation.criteria import Criterion
+from stjax.estimation.data_checks import check_repeats
 from stjax.estimation.methods import criterion
-from stjax.models.encoder import Encoder
 from stjax.models.model import Model
+from stjax.models.point_encoder import encode
 from stjax.models.problem import Problem
 from stjax.numerics import compiling
 from stjax.numerics.arrays import warn_in_float32
@@ -16,7 +17,7 @@ from stjax.numerics.parameters import all_valid, check_parameters
 
 
 def loglik(
-    model: Model, data: Panel, *, method: str = "ml", solver: str = "auto"
+    model: Model, data: Data, *, method: str = "ml", solver: str = "auto"
 ) -> Float[Array, ""]:
     """The log-likelihood, as a pure function for `jit`, `grad`, `hessian` and `vmap`.
 
@@ -30,9 +31,10 @@ def loglik(
         raise TypeError(f"loglik takes a Model, not {type(model).__name__}; see st.kalman.loglik")
     if solver != "sqrt":
         warn_in_float32()
-    encoder = Encoder(model, data)
+    encoder = encode(model, data)
     model, problem = encoder.bind(model), encoder.problem(data)
     check_parameters(model, complete=True)
+    check_repeats(model, problem)
     return _loglik(criterion(model, problem, method, solver), model, problem)
 
 

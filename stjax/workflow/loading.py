@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any, cast
 
 from stjax.adaptive.model import BinnedEncoder
-from stjax.models.encoder import Encoder
+from stjax.models.point_encoder import encode
 from stjax.numerics.arrays import in_float64
 from stjax.prediction.history import History
 from stjax.saving import records
@@ -38,6 +38,6 @@ def load(
     with records.opened(path, like, classes) as (kind, record):
         if kind == "StateSpaceFit":
             return cast(Fit, StateSpaceFit(record["model"], record["report"], record["data"]))
-        result, encode = (AdaptiveFit, BinnedEncoder) if kind == "AdaptiveFit" else (Fit, Encoder)
-        fitted, data = records.to_fit(record, code, encode)
+        result, encoder = (AdaptiveFit, BinnedEncoder) if kind == "AdaptiveFit" else (Fit, encode)
+        fitted, data = records.to_fit(record, code, encoder)
         return result(*fitted, History(data))

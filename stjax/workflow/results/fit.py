@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from stjax.data.panel import Panel
+from stjax.data.points import Points
 from stjax.estimation.estimator import Options
 from stjax.estimation.report import Report
 from stjax.estimation.setup import Fitted
@@ -21,6 +22,9 @@ from stjax.numerics.parameters import is_off, replace
 from stjax.prediction import labelling
 from stjax.prediction.gaussian import GaussianPredictor
 from stjax.prediction.history import History
+from stjax.prediction.point_history import PointHistory
+from stjax.prediction.point_predictor import PointPredictor
+from stjax.prediction.point_targets import arranged, warn_of_holes
 from stjax.prediction.posterior import Moments
 from stjax.prediction.predictor import Predictor
 from stjax.prediction.simulation import as_key
@@ -58,8 +62,14 @@ class Fit(Result):
         running: Running | None = None,
     ) -> None:
         self.encoder, self.options = encoder, options
+        engine = self._engine
+        if isinstance(encoder.origin, Points):
+            engine, history = (
+                PointPredictor,
+                PointHistory(history.whole if history else encoder.origin),
+            )
         history = history or History(encoder.origin)
-        self._take(self._engine(model, encoder, options, history, running), report)
+        self._take(engine(model, encoder, options, history, running), report)
 
     def _take(self, predictor: Predictor, report: Report) -> None:
         model = predictor.model
@@ -133,10 +143,11 @@ class Fit(Result):
             raise ValueError(f"lead is {lead}, but it must be a whole number from 0, or None")
         targets = self.targets(at, times, covariates)
         mean, variance = self.moments(targets, None if lead is None else int(lead))
-        labelling.warn_of_holes(mean, variance, targets.times, targets.places.sites)
+        warn_of_holes(targets, mean, variance)
         variance = variance + self.noise_at(targets) if noise else variance
-        return labelling.predictions(
-            mean, variance, self.model.transform, level, targets.coordinates()
+        labels = targets.coordinates()
+        return arranged(
+            targets, labelling.predictions(mean, variance, self.model.transform, level, labels)
         )
 
     def forecast(
@@ -151,7 +162,11 @@ class Fit(Result):
         """The `steps` times after the data. The other arguments are those of `predict`."""
         if not isinstance(steps, int | np.integer) or steps < 1:
             raise ValueError(f"steps is {steps!r}, but it must be a whole number from 1")
-        times = self.history.latest.future_times(steps)
+        times = (
+            self.history.future_times(steps)
+            if isinstance(self.history, PointHistory)
+            else self.history.latest.future_times(steps)
+        )
         return self.predict(at, times=times, covariates=covariates, noise=noise, level=level)
 
     @in_float64
@@ -174,13 +189,14 @@ class Fit(Result):
         signal_key, noise_key = jax.random.split(as_key(key))
         draws = self._predictor.errors(signal_key, targets, n)
         mean, variance = self.moments(targets, None)
-        labelling.warn_of_holes(mean, variance, targets.times, targets.places.sites)
+        warn_of_holes(targets, mean, variance)
         if noise:
             draws += np.sqrt(self.noise_at(targets)) * np.asarray(
                 jax.random.normal(noise_key, draws.shape)
             )
         values = self.model.transform.inverse(mean + draws)
-        return xr.DataArray(values, targets.coordinates(), ("draw", *labelling.DIMS), name="sample")
+        dims = ("draw", *labelling.DIMS)
+        return arranged(targets, xr.DataArray(values, targets.coordinates(), dims, name="sample"))
 
     @in_float64
     def update(self, new_rows: Any) -> Self:
@@ -189,7 +205,11 @@ class Fit(Result):
         `new_rows` is a Panel, a table that `st.read` takes, or an array for the next times. The
         first update filters the history once; after that the cost does not depend on its length.
         """
-        history, later = History(self.history.following(new_rows), self.history), copy.copy(self)
+        later = copy.copy(self)
+        if isinstance(self.history, PointHistory):
+            history = self.history.with_rows(new_rows)
+        else:
+            history = History(self.history.following(new_rows), self.history)
         later._take(*self._predictor.updated(history, self.report))
         return later
 

@@ -101,6 +101,7 @@ def axis_labels(model: Model, encoder: Encoder, name: str) -> Sequence[Sequence[
     owner, _, own = name.rpartition(".")
     if owner in model.components and (found := model.components[owner].labels(own)):
         return found
-    variables, sites = list(encoder.origin.variables), list(encoder.origin.sites.astype(str))
-    noise = [sites, variables] if model.noise_by == "site" else [variables]
+    noise = [variables := list(encoder.origin.variables)]
+    if model.noise_by == "site":
+        noise.insert(0, list(encoder.origin.sites.astype(str)))
     return {"trend": [encoder.trend.names, variables], "noise": noise}.get(name)

@@ -160,6 +160,15 @@ def adaptive():
     return fit.update(data.select(times=slice(data.times[10], None)))
 
 
+def continuous():
+    parts = [
+        st.Separable(st.Exponential(70.0), st.Continuous(st.Matern32(2.0), 0.1)),
+        st.Metric(st.Exponential(50.0), 3.0, 0.05),
+        st.Gneiting(st.Matern32(40.0), 2.0, 0.7, 0.6, 0.05),
+    ]
+    return st.condition(st.Model(parts, noise=0.05), network(steps=5))
+
+
 def own_kernel():
     return given(st.Separable(Cauchy(70.0), st.AR(1, 0.6, 0.1)))
 
@@ -174,7 +183,7 @@ KINDS = {
     for make in (
         *(separable, updated, sums, long_memory, kriged_kalman, general_kriging, bases),
         *(stations, varying, starg, areal, adaptive, own_kernel, state_space),
-        *(block_filter, known_variance),
+        *(block_filter, known_variance, continuous),
     )
 }
 

@@ -1,0 +1,62 @@
+"""Places that each have a time, as the numerical core sees them."""
+
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from stjax.numerics.arrays import namespace
+from stjax.numerics.parameters import replace
+from stjax.space.sites import Sites
+from stjax.time.process import Lags
+
+
+class Events(Sites):
+    """A place and a time for each reading. Readings at one station share an `identity`.
+
+    Attributes:
+        time: `(event,)`, from the first time of the fitted data; in days, for dates.
+        step: `(event,)` whole steps from that time, or `None` if the times are not evenly spaced.
+        span: More than the largest difference of steps, among these and the fitted events.
+    """
+
+    time: Any = None
+    step: Any = None
+    span: int = eqx.field(static=True, default=1)
+
+    @classmethod
+    def of(cls, sites: Sites, time: Any, step: Any, span: int) -> Self:
+        """Each site at its own time."""
+        place = sites.position, sites.identity, sites.covariates, sites.lonlat
+        return cls(*place, time=time, step=step, span=span)
+
+    @classmethod
+    def mesh(cls, sites: Sites, steps: np.ndarray, length: Any, span: int) -> Self:
+        """Every site at each of `steps` in turn. A step lasts `length`."""
+        step = np.repeat(steps, len(sites))
+        return cls.of(
+            sites.take(np.tile(np.arange(len(sites)), len(steps))), step * length, step, span
+        )
+
+    def places(self) -> Sites:
+        return Sites(self.position, self.identity, self.covariates, self.lonlat)
+
+    def take(self, index: Any) -> Self:
+        """The events at these positions in the list, which may have any shape."""
+        return jax.tree.map(lambda leaf: leaf[index], self)
+
+    def join(self, other: Sites) -> Self:
+        assert isinstance(other, Events)
+        join, whole = namespace(self, other).concatenate, super().join(other)
+        stepped = self.step is not None and other.step is not None
+        step = join([self.step, other.step]) if stepped else None
+        return self.of(whole, join([self.time, other.time]), step, max(self.span, other.span))
+
+    def lags(self, other: "Events") -> Lags:
+        """`(event, other)` differences of time."""
+        steps = None if self.step is None or other.step is None else self.step[:, None] - other.step
+        return Lags(self.time[:, None] - other.time, steps, max(self.span, other.span))
+
+    def spanning(self, span: int) -> Self:
+        return replace(self, span=max(span, self.span))
