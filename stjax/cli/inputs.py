@@ -12,17 +12,20 @@ import stjax as st
 from stjax.cli.options import Format, Layout, Where
 from stjax.data import find_coordinates
 from stjax.data.limits import MAX_CELLS, MAX_TIMES
-from stjax.data.reading import cells
 from stjax.data.reading.columns import SITE_NAMES, named, pick
-from stjax.data.reading.files import is_xarray, load
+from stjax.data.reading.formats.files import is_xarray, load
 from stjax.data.reading.options import Options
+from stjax.data.reading.several import expanded
 from stjax.data.reading.stations import site_ids
-from stjax.data.reading.table import INDEX, as_table
-from stjax.data.reading.time_columns import find_time_columns, read_times
+from stjax.data.reading.tables import cells
+from stjax.data.reading.tables.building import as_table
+from stjax.data.reading.tables.table import INDEX
+from stjax.data.reading.timing.finding import find_time
+from stjax.data.reading.timing.joining import read_times
 from stjax.data.times import show
 from stjax.prediction.places import as_places
 
-_OF_ONE_FILE = ("delimiter", "sheet", "header")
+_OF_ONE_FILE = ("delimiter", "sheet", "header", "names")
 _ONE_FILE_ARGUMENT = re.compile(rf"\b({'|'.join(_OF_ONE_FILE)})=")
 _MOST_GRID_CELLS = 2000
 
@@ -31,12 +34,49 @@ def _options(form: Format) -> dict[str, Any]:
     """The arguments of `st.read`."""
     sheet, delimiter = form.sheet, form.delimiter
     return dataclasses.asdict(form) | {
-        "time": [] if form.time == ["none"] else _split(form.time),
+        "time": _time(form.time),
+        "header": _lines(form.header),
+        "names": _split([form.names] if form.names else None),
         "coords": _split(form.coords),
         "missing": [] if form.missing == ["none"] else form.missing or None,
         "delimiter": "\t" if delimiter in ("tab", r"\t") else delimiter,
         "sheet": int(sheet) if sheet and re.fullmatch(r"\d\d?", sheet) else sheet,
     }
+
+
+def _time(given: list[str] | None) -> Any:
+    """Columns, or with `PART=COLUMN` what each holds."""
+    names = [] if given == ["none"] else _split(given)
+    return _pairs(names, "--time") if names and any("=" in name for name in names) else names
+
+
+def _pairs(texts: list[str], flag: str) -> dict[str, Any]:
+    """`NAME=VALUE` texts as a dict. A name that is repeated gets a list."""
+    pairs: dict[str, list[str]] = {}
+    for text in texts:
+        name, equals, value = text.partition("=")
+        if not equals:
+            raise ValueError(
+                f"{flag} has {text!r}, where a name, an equals sign and a value are due"
+            )
+        pairs.setdefault(name.strip(), []).append(value.strip())
+    return {name: values[0] if len(values) == 1 else values for name, values in pairs.items()}
+
+
+def _lines(given: str | None) -> Any:
+    if given is None:
+        return None
+    if not re.fullmatch(r"\d+(, ?\d+)*", given):
+        raise ValueError(
+            f"the header must be a line such as 3, or lines such as 3,4, not {given!r}"
+        )
+    lines = [int(line) for line in given.split(",")]
+    return lines if len(lines) > 1 else lines[0]
+
+
+def files(paths: list[Path]) -> list[Path]:
+    """The files meant by paths and by patterns that the shell has left alone."""
+    return [Path(file) for path in paths for _, file in expanded(path) or [(None, path)]]
 
 
 def _split(names: list[str] | None) -> list[str] | None:
@@ -53,8 +93,9 @@ def _sites(path: Path, form: Format) -> pd.DataFrame:
     return st.read_sites(path, **options)
 
 
-def panel(path: Path, layout: Layout, form: Format) -> st.Panel:
-    """The readings in a file."""
+def panel(path: Path | list[Path], layout: Layout, form: Format) -> st.Panel:
+    """The readings in a file, or in several."""
+    path = path[0] if isinstance(path, list) and len(path) == 1 else path
     own = {name: getattr(layout, f"sites_{name}") for name in _OF_ONE_FILE}
 
     def stations(path: Path) -> pd.DataFrame:
@@ -68,8 +109,13 @@ def panel(path: Path, layout: Layout, form: Format) -> st.Panel:
         sites = stations(sites)
     value = layout.value[0] if layout.value and len(layout.value) == 1 else layout.value or None
     options = {name: getattr(layout, name) for name in ("step", "duplicates", "unlocated")}
+    options["variable"] = [] if layout.variable == ["none"] else _split(layout.variable)
+    options["only"] = _pairs(layout.only, "--only") if layout.only else None
+    options |= _options(form)
+    if form.site and "+" in form.site:
+        options["site"] = form.site.split("+")
     try:
-        data = st.read(path, sites, value, **options, **_options(form))
+        data = st.read(path, sites, value, **options)
     except ValueError as error:
         # If the stations are at fault, reading them alone names the flag that is theirs.
         if isinstance(sites, Path) and _ONE_FILE_ARGUMENT.search(str(error)):
@@ -160,9 +206,9 @@ def covariates(
         with content as opened:
             content = opened.to_dataframe().reset_index()
     table = as_table(name, content, options)
-    if not (time := find_time_columns(table)):
+    if not (time := find_time(table)):
         raise ValueError(f"{name} has no column of times; name it with time=")
-    others = [column for column in table.columns if column not in (*time, INDEX)]
+    others = [column for column in table.columns if column not in (*time.values(), INDEX)]
     site = [pick(others, form.site, name)] if form.site else named(others, SITE_NAMES)[:1]
     ids = site_ids(table, site[0]) if site else None
     given = data.steps_to(read_times(table, time, ids))

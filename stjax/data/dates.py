@@ -1,11 +1,14 @@
 """Times written as text: numbers, and dates in their usual spellings."""
 
 import datetime
+import itertools
 import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
+
+from stjax.data.zones import ABBREVIATION, with_offsets
 
 _MONTH_NAMES = (
     "january januar janvier enero gennaio januari janeiro jänner",
@@ -26,9 +29,10 @@ _CLOCK = re.compile(
     r"(?:t|,?\s+(?:at\s+)?)(\d{1,2})(?::(\d\d)(?::(\d\d)(?:[.,](\d+))?)?|(?=\s*[ap]\.?m)|(?<=t\d\d))"
     r"\s*(?:([ap])\.?m\.?)?\s*(z|utc|gmt|(?:utc|gmt)?\s*[+-]\d\d?(?::?\d\d)?)?$"
 )
-_COMPACT = re.compile(r"(1[6-9]\d\d|2[01]\d\d)(\d\d)(\d\d)?(?:t?(\d\d)(\d\d)?(\d\d)?(z)?)?")
+_COMPACT = re.compile(r"(1[6-9]\d\d|2[01]\d\d)(\d\d)(\d\d)?(?:[t_ ]?(\d\d):?(\d\d)?:?(\d\d)?(z)?)?")
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|\.\d+)(e[+-]?\d+)?")
 _DOTTED_MONTH = re.compile(r"(0?[1-9]|1[0-2])\.(1[89]|20)\d\d|(1[89]|20)\d\d\.(0[1-9]|1[0-2])")
+_SHORT_MONTH = re.compile(r"([^\W\d_]{3,})\.?[-/' ]'?(\d\d)|(\d\d)-([^\W\d_]{3,})")
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([t ]\d\d:\d\d(:\d\d)?)?")
 
 
@@ -54,14 +58,18 @@ def month_number(word: str) -> int | None:
 def is_date(text: str) -> bool:
     """Whether `text` spells a date, with the day or the month first."""
     text = text.strip().lower()
+    if _short_month(text):
+        return True
+    text = ABBREVIATION.sub("", text) if ":" in text else text
     return not _NUMBER.fullmatch(text) and any(_moment(text, first) for first in (True, False))
 
 
-def parse_times(labels: Any, *, dayfirst: bool | None = None) -> Any:
+def parse_times(labels: Any, *, dayfirst: bool | None = None, zone: Any = None) -> Any:
     """An index of dates or of numbers, one for each label.
 
     Whether the day or the month comes first is settled once for all labels, by those that can be
-    read only one way. Times with different UTC offsets are given in UTC.
+    read only one way. Times with different UTC offsets are given in UTC. `zone` is where the
+    caller will put them, and settles abbreviations such as CST.
     """
     texts = [" ".join(str(label).lower().split()) for label in labels]
     if all(_DOTTED_MONTH.fullmatch(text) for text in texts):
@@ -71,10 +79,17 @@ def parse_times(labels: Any, *, dayfirst: bool | None = None) -> Any:
             return pd.DatetimeIndex(np.array([text.upper() for text in texts], "datetime64[us]"))
         except ValueError:
             pass  # The general route below names the label at fault.
+    if all(map(_short_month, texts)):
+        texts = _in_full(texts)
+    try:
+        texts = with_offsets(texts, zone)
+    except ValueError as error:
+        raise UnreadableTime(str(error)) from None
     numeric = [bool(_NUMBER.fullmatch(text)) for text in texts]
     if all(numeric) and not _compact_dates(texts):
         return pd.Index([float(text.replace(",", ".")) for text in texts])
-    orders = (True, False) if dayfirst is None else (dayfirst,)
+    year_first = all(text[:4].isdigit() for text in texts)
+    orders = (True, False) if dayfirst is None and not year_first else (bool(dayfirst),)
     readings = [[_moment(text, order) for text in texts] for order in orders]
     complete = [reading for reading in readings if None not in reading]
     if not complete:
@@ -87,7 +102,7 @@ def parse_times(labels: Any, *, dayfirst: bool | None = None) -> Any:
             else "is not a time; write dates as 2005-01-31 or 2005-01-31 14:00"
         )
         raise UnreadableTime(f"{str(labels[at])!r} {problem}", at)
-    indexes = [_index(reading, labels) for reading in complete]
+    indexes = [_index(reading, labels, zone) for reading in complete]
     _check_short_years(texts, min(indexes, key=lambda index: index.max() - index.min()), dayfirst)
     if complete[0] != complete[-1]:
         at = next(i for i, (a, b) in enumerate(zip(*complete, strict=True)) if a != b)
@@ -97,6 +112,38 @@ def parse_times(labels: Any, *, dayfirst: bool | None = None) -> Any:
             at,
         )
     return indexes[0]
+
+
+def full_years(years: list[int]) -> list[int]:
+    """Two-digit years as 1950 to 2049, unless they would then span most of that century."""
+    full = [year + (1900 if year >= 50 else 2000) for year in years]
+    ordered = sorted(set(full))
+    if any(later - earlier > 50 for earlier, later in itertools.pairwise(ordered)) or (
+        {1950, 2049} <= set(full)
+    ):
+        raise UnreadableTime(
+            f"two-digit years would run from {min(full)} to {max(full)}; write the years in full"
+        )
+    return full
+
+
+def _short_month(text: str) -> tuple[int, int] | None:
+    """The two-digit year and the month of 'jan-05' or '05-jan'."""
+    parts = _SHORT_MONTH.fullmatch(text)
+    month = parts and month_number(parts[1] or parts[4])
+    return (int(parts[2] or parts[3]), month) if parts and month else None
+
+
+def _in_full(texts: list[str]) -> list[str]:
+    """Months such as 'jan-05' with whole years, unless they run as the days of a month do."""
+    years, months = zip(*filter(None, map(_short_month, texts)), strict=True)
+    distinct = list(dict.fromkeys(zip(years, months, strict=True)))
+    same = [a[1] == b[1] for a, b in itertools.pairwise(distinct)]
+    if all(1 <= year <= 31 for year in years) and 2 * sum(same) >= len(same):
+        raise UnreadableTime(
+            f"{texts[0]!r} may be a month or a day with no year; write the years in full"
+        )
+    return [f"{y}-{m:02}" for y, m in zip(full_years(list(years)), months, strict=True)]
 
 
 def _check_short_years(texts: list[str], index: Any, dayfirst: bool | None) -> None:
@@ -121,7 +168,7 @@ def _compact_dates(texts: list[str]) -> bool:
     return dates > len(texts) / 2 and (len(texts[0]) > 6 or dates == len(texts))
 
 
-def _index(moments: list[Any], labels: Any) -> Any:
+def _index(moments: list[Any], labels: Any, zone: Any) -> Any:
     zones = [moment.tzinfo for moment in moments]
     naive = [zone is None for zone in zones]
     if any(naive) and not all(naive):
@@ -131,8 +178,10 @@ def _index(moments: list[Any], labels: Any) -> Any:
         return pd.DatetimeIndex(np.array(moments, dtype="datetime64[us]"))
     wall = np.array([moment.replace(tzinfo=None) for moment in moments], dtype="datetime64[us]")
     offsets = np.array([moment.utcoffset() for moment in moments], dtype="timedelta64[us]")
-    if len(set(zones)) > 1 and (wall == wall.astype("datetime64[D]")).all():
-        # Local midnights on both sides of a clock change are days, and are uneven in UTC.
+    clocks = np.unique((wall - wall.astype("datetime64[D]")).astype(np.int64))
+    daily = len(clocks) == 1 and (clocks[0] == 0 or (zone is None and len(set(wall)) > 1))
+    if len(set(zones)) > 1 and daily:
+        # One local hour on both sides of a clock change marks days, which are uneven in UTC.
         return pd.DatetimeIndex(wall)
     index = pd.DatetimeIndex(wall - offsets).tz_localize("UTC")
     return index.tz_convert(zones[0]) if len(set(zones)) == 1 else index

@@ -2,7 +2,12 @@
 
 MAX_CELLS = 200_000_000
 MAX_TIMES = 5_000_000
+MAX_ROWS = 25_000_000
 MAX_FILE_BYTES = 1_000_000_000
+# These are parsed cell by cell in Python, at many times their size in memory.
+MAX_SHEET_BYTES = 250_000_000
+MAX_IRREGULAR_BYTES = 100_000_000
+MAX_JSON_BYTES = 100_000_000
 
 
 def max_rows(cells_per_row: int) -> int:
@@ -16,3 +21,21 @@ def check_cells(count: int, what: str) -> None:
         raise ValueError(
             f"{what} would make {count:,} cells, and the limit is {MAX_CELLS:,}; read a part of it"
         )
+
+
+def check_bytes(size: int, name: str, limit: int | None = None) -> None:
+    """Refuse a file, or what it unpacks to, that is past `limit` or else that of any file."""
+    limit = MAX_FILE_BYTES if limit is None else limit
+    if size > limit:
+        raise ValueError(
+            f"{name} holds more than the limit of {limit:,} bytes; read a part of it, or use NetCDF"
+        )
+
+
+def check_table(rows: int, cells: int, name: str) -> None:
+    """Refuse a table that is too large, before it is parsed."""
+    if rows > MAX_ROWS:
+        raise ValueError(
+            f"{name} has {rows:,} rows, and the limit is {MAX_ROWS:,}; read a part of it"
+        )
+    check_cells(cells, name)

@@ -190,7 +190,12 @@ def _listed(labels: Any) -> Any:
 
 
 def _wall(index: Any) -> Any:
-    return index.tz_localize(None)
+    """Clock times. Among midnights, a day whose clocks skip midnight counts as starting there."""
+    wall = index.tz_localize(None)
+    if index.tz is None:
+        return wall
+    before = (index - pd.Timedelta(1, "us")).tz_localize(None)
+    return wall.normalize() if (before.normalize() < wall.normalize()).all() else wall
 
 
 def _localize(index: Any, zone: Any) -> Any:
@@ -219,7 +224,14 @@ def _locate(labels: Any, origin: Any, step: Step | None) -> tuple[np.ndarray, np
     on_grid = np.asarray(_labels_at(steps, origin, step) == labels)
     if step.unit == "month" and step.day in _MID_MONTH:
         on_grid = (offset == steps * step.size) & np.isin(labels.day, _MID_MONTH)
+    if step.unit == "month" and (step.size % 12, step.day) == (0, 2) and _mid_year(origin):
+        on_grid = (offset == steps * step.size) & (labels.day <= 3)
     return steps, on_grid
+
+
+def _mid_year(index: Any) -> bool:
+    """Whether all dates are at the exact middle of a year, which depends on its length."""
+    return bool(((index.month == 7) & (index.day <= 3)).all())
 
 
 def _labels_at(steps: np.ndarray, origin: Any, step: Step) -> Any:
@@ -230,7 +242,10 @@ def _labels_at(steps: np.ndarray, origin: Any, step: Step) -> Any:
         return pd.Index(ticks, name="time")
     if step.unit == "month":
         month = (ticks - 12 * 1970 - 1).astype("datetime64[M]")
-        day = np.minimum(month.astype("datetime64[D]") + step.day, month + 1) - 1
+        day = np.minimum(
+            month.astype("datetime64[D]") + np.timedelta64(step.day, "D"),
+            month + np.timedelta64(1, "M"),
+        ) - np.timedelta64(1, "D")
         ticks = day.astype("datetime64[us]").astype(np.int64) + _wall(origin).asi8[0] % _DAY
     index = pd.DatetimeIndex(ticks.astype("datetime64[us]"), name="time")
     if step.unit == "elapsed" and origin.tz is not None:
@@ -246,6 +261,8 @@ def _day_of_month(index: Any) -> int | None:
     same_hour = np.ptp(_wall(index).asi8 % _DAY) == 0
     if same_hour and (index.day == np.minimum(day, index.days_in_month)).all():
         return day
+    if _mid_year(index):
+        return 2
     # Climate files stamp each month at its exact middle, which wanders by a day or two.
     even = len(index) > 2 and np.ptp(np.diff(index.asi8)) == 0
     return 15 if np.isin(index.day, _MID_MONTH).all() and not even else None
@@ -287,9 +304,13 @@ def _commonest(values: np.ndarray) -> Any:
 
 def _uneven(index: Any, odd: np.ndarray) -> ValueError:
     at = int(np.argmax(odd))
+    jumps = set(np.diff(index.asi8) % _DAY) if isinstance(index, pd.DatetimeIndex) else set()
+    clocks = jumps <= {0, _DAY // 24, 23 * _DAY // 24} and 0 in jumps and len(jumps) > 1
     return ValueError(
         f"time steps are uneven: {show(index[at])} is followed by {show(index[at + 1])}; correct "
         "the time, or give a step= that fits every time, and those absent become gaps"
+        + "; if these are days across a clock change, give their timezone="
+        * clocks
     )
 
 

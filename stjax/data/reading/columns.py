@@ -20,8 +20,36 @@ SITE_NAMES = (
     ),
     *("id", "code", "station_name", "site_name", "name"),
 )
+# Other names for the parts of a time. Many have a second meaning, so their cells must fit too.
+_TIME_PARTS = {
+    "date": "datetime date_time timestamp date datum fecha data dato dt valid_time aaaammjj "
+    "yyyymmdd yyyymm yyyymmddhh ymd yearmonth year_month yymmdd ddmmyy mmddyy ddmmyyyy mmddyyyy",
+    "year": "year yr yyyy yy jahr jjjj année annee an aaaa año ano anio anno jaar rok år vuosi",
+    "month": "month mo mon mm mth mnth monat mois mes mês mese maand miesiąc måned månad kk",
+    "day": "day dy dd da dom day_month tag tt jour jj dia día giorno dag dzień pv",
+    "doy": "doy day_year yday jday julian_day julian jd ddd dayofyear",
+    "week": "week wk woche kw semaine semana epiweek",
+    "quarter": "quarter qtr quartal trimestre",
+    "hour": "hour time hr hrs hh hh24 hhmm hrmn hh_mm hhmmss hour_day he stunde uhrzeit zeit heure "
+    "hora ora uur tijd tid klo godzina time_day clock",
+    "minute": "minute minutes min mi mn minuto minuut",
+    "second": "second seconds sec ss sekunde",
+    "zone": "tz tz_cd timezone time_zone zone",
+}
+_ROLES = {name: role for role, names in _TIME_PARTS.items() for name in names.split()}
+_QUALIFIER = re.compile(
+    r"utc|gmt|local|lst|lt|cet|mez|obs|observation|observed|sample|measurement|mess|reading|of|the"
+    r"|start|begin|beginning|ending|iso"
+)
+_FLAG = re.compile(
+    r"(.+_)?(status|units?|flags?|qc|qa|qf|quality|validity|valid|einheit|remarks?)(_code|_?\d+)?"
+)
+_SURE_TOTAL = r"(grand_|sub_?)?totals?|totale|totaal|sum|summe|somme|suma|gesamt|insgesamt|all"
+_TOTAL = (
+    r"mean|average|avg|median|min(imum)?|max(imum)?|count|mittel(wert)?|moyenne|media|ann(ual)?"
+)
 _DEGREES = r"(?:(?:station|site|decimal|geo|nav)_?)?(?:{})(?:_(?:deg\w*|dd|wgs_?84|[en]))?"
-_LONGITUDE = re.compile(_DEGREES.format("lon|long|lng|longitude|longitud|längengrad|länge"))
+_LONGITUDE = re.compile(_DEGREES.format("lon|long|lng|longitude|longitud|längengrad|länge|laenge"))
 _LATITUDE = re.compile(_DEGREES.format("lat|latitude|latitud|breitengrad|breite"))
 _EASTING = re.compile(r"(utm_?|coord_?|)(x|easting|east)(_.+|coord|)")
 _NORTH_OF = {"x": "y", "easting": "northing", "east": "north"}
@@ -68,6 +96,24 @@ def is_known(name: str) -> bool:
     """Whether `name` is a usual one for a time, a site or a coordinate."""
     usual = (*TIME_NAMES, *CALENDAR_NAMES, *COUNTER_NAMES, *SITE_NAMES, "x", "y")
     return key(name) in usual or is_degrees(name)
+
+
+@functools.lru_cache(maxsize=4096)
+def time_role(name: str) -> str | None:
+    """The part of a time that a column of this name may hold: 'Hora UTC' gives 'hour'."""
+    words = [word for word in key(name).split("_") if not _QUALIFIER.fullmatch(word)]
+    return _ROLES.get(key(name)) or _ROLES.get("_".join(words))
+
+
+def is_flag(name: str) -> bool:
+    """Whether `name` is that of a status or a unit, which goes with a reading and is none."""
+    return bool(_FLAG.fullmatch(key(name)))
+
+
+def is_total(label: str, *, surely: bool = False) -> bool:
+    """Whether a row or column of this name sums up others. `surely` if it can be no station's."""
+    words = _SURE_TOTAL if surely else f"({_SURE_TOTAL}|{_TOTAL})(_.*)?"
+    return bool(re.fullmatch(words, key(label)))
 
 
 def coordinate_pairs(columns: Any) -> list[Coordinates]:

@@ -1,9 +1,12 @@
 """The arguments that settle what a file leaves open."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
+
+from stjax.data.zones import as_zone
 
 
 class ReadWarning(UserWarning):
@@ -15,7 +18,9 @@ class Options:
     """The keyword arguments of `read`, which describes them."""
 
     time: Any = None
-    site: str | None = None
+    site: Any = None
+    variable: Any = None
+    only: Mapping[str, Any] | None = None
     coords: Any = None
     lonlat: bool | None = None
     dayfirst: bool | None = None
@@ -25,7 +30,8 @@ class Options:
     delimiter: str | None = None
     encoding: str | None = None
     sheet: str | int | None = None
-    header: int | None = None
+    header: Any = None
+    names: Any = None
     duplicates: str = "error"
     unlocated: str = "error"
 
@@ -41,7 +47,12 @@ class Options:
                 raise ValueError(f"{name} must be one of {allowed}, not {getattr(self, name)!r}")
         if self.delimiter is not None and len(self.delimiter) != 1:
             raise ValueError(f"delimiter must be one character, not {self.delimiter!r}")
+        if self.only is not None and not isinstance(self.only, Mapping):
+            raise ValueError(f"only must map columns to values, as {{'POC': 1}}, not {self.only!r}")
+        if self.header is not None and not listed(self.header):
+            raise ValueError("header must be a line or a list of lines; with none, give names=")
         try:
+            object.__setattr__(self, "timezone", as_zone(self.timezone))
             pd.Timestamp(0, tz=self.timezone)
         except (KeyError, TypeError, ValueError, OSError):
             raise ValueError(
@@ -51,7 +62,9 @@ class Options:
     @property
     def column_names(self) -> list[str]:
         """The columns that the user has named."""
-        return [str(name) for name in listed(self.time) + listed(self.site) + listed(self.coords)]
+        time = list(self.time.values()) if isinstance(self.time, Mapping) else self.time
+        given = (time, self.site, self.coords, self.variable)
+        return [str(name) for argument in given for name in listed(argument)]
 
 
 def listed(argument: Any) -> list[Any]:

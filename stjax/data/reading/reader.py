@@ -1,14 +1,21 @@
 """`read`: a Panel from a file, a DataFrame or xarray data."""
 
+import contextlib
 import dataclasses
+from collections.abc import Mapping
 from typing import Any, Literal
 
 from stjax.data.panel import Panel
-from stjax.data.reading.files import is_xarray, load
-from stjax.data.reading.gridded import from_xarray
-from stjax.data.reading.layouts import from_table
+from stjax.data.reading.formats.files import is_xarray, load
+from stjax.data.reading.formats.netcdf import unpacked
+from stjax.data.reading.layout.choosing import from_table
+from stjax.data.reading.layout.gridded import as_dataset, from_xarray
+from stjax.data.reading.layout.ragged import as_long_frame
 from stjax.data.reading.options import Options
-from stjax.data.reading.table import as_table
+from stjax.data.reading.readings import Readings
+from stjax.data.reading.several import expanded, joined_datasets, joined_tables
+from stjax.data.reading.tables.building import as_table
+from stjax.data.reading.tables.table import Table
 
 
 def read(
@@ -17,7 +24,9 @@ def read(
     value: Any = None,
     *,
     time: Any = None,
-    site: str | None = None,
+    site: Any = None,
+    variable: Any = None,
+    only: Mapping[str, Any] | None = None,
     coords: Any = None,
     lonlat: bool | None = None,
     step: Any = None,
@@ -30,7 +39,8 @@ def read(
     delimiter: str | None = None,
     encoding: str | None = None,
     sheet: str | int | None = None,
-    header: int | None = None,
+    header: Any = None,
+    names: Any = None,
 ) -> Panel:
     """A Panel from a wide or long table, or from xarray data.
 
@@ -39,13 +49,19 @@ def read(
 
     Args:
         source: The path of a text, Excel, Parquet or NetCDF file, an open file, a DataFrame, a
-            Dataset or a DataArray.
-        sites: A table of stations with coordinates and covariates, in any of those forms. Not
-            needed if `source` has coordinates.
+            Dataset or a DataArray. Or several: a list, a pattern such as `"data/*.csv"`, or a dict
+            by station.
+        sites: A table of stations with coordinates and covariates, in any of those forms or as
+            GeoJSON. Not needed if `source` has coordinates.
         value: The column or columns of readings in a long table; the others become covariates.
-            For a wide table, a name for its variable.
-        time: The time column, or a list such as `["date", "hour"]`; `[]` if there is none.
-        site: The column of station ids.
+            For a wide table, a name for its variable. Where a column names the variables, some
+            of those.
+        time: The time column, or a list such as `["date", "hour"]`; `[]` if there is none. A
+            dict says what each holds, as `{"year": "JJ", "month": "MM", "day": "VALUE*"}`; a list
+            or pattern there is of columns that the time runs across.
+        site: The column of station ids, or several that make an id together.
+        variable: The column or columns that name each row's variable; `[]` if there is none.
+        only: The rows to read, by what their columns hold, as `{"POC": 1}`.
         coords: The coordinate columns. By default longitude and latitude, or else x and y.
         lonlat: Whether the coordinates are degrees, if their names do not say.
         step: The time step, such as `"1h"`, `"1D"`, `"MS"` or a number.
@@ -59,11 +75,14 @@ def read(
         delimiter: The character between the cells of `source`.
         encoding: That of text files with no byte-order mark.
         sheet: The sheet of `source`, by name or counted from 0.
-        header: The line of `source` that has the column names, counted from 1.
+        header: The line of `source` that has the column names, counted from 1; or a list.
+        names: The column names, if `source` has no header, or in place of that at `header`.
     """
     options = Options(
         time=time,
         site=site,
+        variable=variable,
+        only=only,
         coords=coords,
         lonlat=lonlat,
         dayfirst=dayfirst,
@@ -74,18 +93,44 @@ def read(
         encoding=encoding,
         sheet=sheet,
         header=header,
+        names=names,
         duplicates=duplicates,
         unlocated=unlocated,
     )
     stations = None
     if sites is not None:
-        shared = dataclasses.replace(options, delimiter=None, sheet=None, header=None)
+        shared = dataclasses.replace(options, delimiter=None, sheet=None, header=None, names=None)
         stations = as_table(*load(sites, "the table of sites", shared), shared)
-    name, content = load(source, "the data", options)
-    if not is_xarray(content):
-        return from_table(as_table(name, content, options), stations, value).panel(name, step)
-    try:
-        return from_xarray(content, name, stations, value, options).panel(name, step)
-    finally:
-        if content is not source:
-            content.close()
+    name, readings = _readings(source, stations, value, options)
+    return readings.panel(name, step)
+
+
+def _readings(
+    source: Any, sites: Table | None, value: Any, options: Options
+) -> tuple[str, Readings]:
+    """The name of the source and its readings. Its text is let go before the Panel is made."""
+    several = expanded(source)
+    tables, datasets = [], []
+    with contextlib.ExitStack() as opened:
+        for label, part in several or [(None, source)]:
+            name, content = load(part, label or "the data", options)
+            if is_xarray(content):
+                if content is not part:
+                    opened.callback(content.close)
+                data = unpacked(as_dataset(content, value))
+                if (content := as_long_frame(data, name, value, options)) is None:
+                    datasets.append((name, data))
+                    continue
+                readings = content.attrs.get("readings", [])
+                value = readings if len(readings) == 1 else value
+            tables.append((label, as_table(name, content, options)))
+            del content
+        if datasets and tables:
+            raise ValueError(
+                f"{datasets[0][0]} and {tables[0][1].name} differ in layout; read them apart"
+            )
+        if datasets:
+            name, data = joined_datasets(datasets)
+            return name, from_xarray(data, name, sites, value, options)
+    table = joined_tables(tables, sites) if several else tables[0][1]
+    return table.name, from_table(table, sites, value)

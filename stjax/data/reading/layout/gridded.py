@@ -1,16 +1,16 @@
 """Readings from xarray data: series at stations, or a stack of grids."""
 
 import dataclasses
+import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from stjax.data.dates import parse_times
 from stjax.data.labels import listing
 from stjax.data.lattice import find_lattice
 from stjax.data.limits import check_cells
-from stjax.data.reading.cells import without_markers
+from stjax.data.reading.account import note
 from stjax.data.reading.columns import (
     COUNTER_NAMES,
     SITE_NAMES,
@@ -21,19 +21,21 @@ from stjax.data.reading.columns import (
     named,
     pick,
 )
+from stjax.data.reading.formats.netcdf import valid
 from stjax.data.reading.options import Options, listed
 from stjax.data.reading.readings import Readings, at_rows
 from stjax.data.reading.stations import Stations, as_stations, match
-from stjax.data.reading.table import Table, as_text
-from stjax.data.reading.time_columns import in_zone
-from stjax.data.times import as_times, show
+from stjax.data.reading.tables.cells import without_markers
+from stjax.data.reading.tables.table import Table, as_text
+from stjax.data.reading.timing.axes import axis_times
+from stjax.data.times import show
 
 
 def from_xarray(
     source: Any, where: str, sites: Table | None, value: Any, options: Options
 ) -> Readings:
-    """The readings in a Dataset or DataArray. Two dimensions of space make a lattice."""
-    data = _as_dataset(source, value)
+    """The readings in a Dataset. Two dimensions of space make a lattice."""
+    data = _along_time(source)
     time = _time_dimension(data, where, options)
     if time is None:
         data, time = data.drop_vars("time", errors="ignore").expand_dims(time=[0]), "time"
@@ -49,14 +51,9 @@ def from_xarray(
     ]
     full = [name for name in usable if time in data[name].dims and data[name].ndim > 1]
     check_cells(shape[0] * shape[1] * len(full), where)
-    labels = data[time].to_numpy() if time not in data.indexes else data.indexes[time]
+    note("layout", f"{listing(chosen)} over {listing(dims)}")
     try:
-        dates = (
-            labels
-            if labels.dtype.kind in "iufM"
-            else parse_times(labels, dayfirst=options.dayfirst)
-        )
-        times = in_zone(as_times(dates), options.timezone, where)
+        times = axis_times(data[time], options, where)
     except ValueError as error:
         raise ValueError(f"{where}, dimension {time!r}: {error}") from None
 
@@ -72,7 +69,10 @@ def from_xarray(
         def place(at: Any) -> str:
             return f"{where}, {name!r} at {show(times[at[0]])} and site number {at[1]}"
 
-        return without_markers(array.astype(np.float64), options, place, suspect=suspect)
+        array = array.astype(np.float64)
+        if options.missing is None or listed(options.missing):
+            array = valid(array, variable, f"{where}, {name!r}")
+        return without_markers(array, options, place, suspect=suspect)
 
     per_site = [name for name in usable if time not in data[name].dims]
     label = _id_variable(data, per_site, space, where, options)
@@ -104,7 +104,18 @@ def from_xarray(
     return dataclasses.replace(readings, lattice_shape=lattice)
 
 
-def _as_dataset(source: Any, value: Any) -> Any:
+def _along_time(data: Any) -> Any:
+    """The Dataset with its times as a dimension, if they only label one, as in time(obs)."""
+    if named(map(str, data.dims), TIME_NAMES) or any(data[d].dtype.kind == "M" for d in data.dims):
+        return data
+    for name in named(map(str, data.variables), TIME_NAMES):
+        if data[name].ndim == 1 and not named(data[name].dims, (*SITE_NAMES, "t", *COUNTER_NAMES)):
+            return data.swap_dims({data[name].dims[0]: name})
+    return data
+
+
+def as_dataset(source: Any, value: Any) -> Any:
+    """A Dataset as it is, or a DataArray as one."""
     if hasattr(source, "data_vars"):
         return source
     if "variable" in source.dims:
@@ -117,7 +128,7 @@ def _as_dataset(source: Any, value: Any) -> Any:
 def _time_dimension(data: Any, where: str, options: Options) -> str | None:
     dims = [str(dim) for dim in data.dims]
     if options.time is not None:
-        return pick(dims, listed(options.time)[0], where) if listed(options.time) else None
+        return pick(dims, options.column_names[0], where) if listed(options.time) else None
     dated = [dim for dim in dims if data[dim].dtype.kind == "M"]
     return next(iter(named(dims, (*TIME_NAMES, "t", "year", *COUNTER_NAMES)) + dated), None)
 
@@ -180,13 +191,19 @@ def _coordinates(
     if options.coords is None and options.lonlat is None:
         if "coord_names" in data.attrs and set(listed(data.attrs["coord_names"])) <= set(per_site):
             return Coordinates(tuple(listed(data.attrs["coord_names"])), bool(data.attrs["lonlat"]))
-        units = {str(data[name].attrs.get("units")): name for name in per_site}
-        if "degrees_east" in units and "degrees_north" in units:
-            return Coordinates((units["degrees_east"], units["degrees_north"]), True)
+        units = {_direction(data[name].attrs): name for name in per_site}
+        if "e" in units and "n" in units:
+            return Coordinates((units["e"], units["n"]), True)
         labelled = coordinate_pairs(per_site) or any(dim in per_site for dim in space)
         if len(space) == 2 and not labelled:
             return Coordinates(("x", "y"), False)
     return find_coordinates(per_site, options.coords, lonlat=options.lonlat, where=where)
+
+
+def _direction(attrs: Any) -> str | None:
+    """'e' for a longitude and 'n' for a latitude, by any of the units that CF allows."""
+    units = re.fullmatch(r"degrees?_?([en])(ast|orth)?", str(attrs.get("units")).lower())
+    return units[1] if units else None
 
 
 def _lattice(

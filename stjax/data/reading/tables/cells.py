@@ -1,16 +1,16 @@
 """Numbers from cells: decimal marks, digit groups and missing-value markers."""
 
 import re
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from stjax.data.reading.account import guess
 from stjax.data.reading.columns import is_degrees
-from stjax.data.reading.options import Options, ReadWarning, listed
-from stjax.data.reading.table import Table, as_text
+from stjax.data.reading.options import Options, listed
+from stjax.data.reading.tables.table import Table, as_text
 
 MARKERS = frozenset(
     {"", "na", "n/a", "n.a.", "n.a", "#n/a", "#na", "#nv", "<na>", "nan", "-nan", "null", "\\n"}
@@ -20,6 +20,13 @@ MARKERS = frozenset(
 _SUSPECTS = [
     *(sign * number for sign in (1, -1) for number in (999, 999.9, 999.99, 9999, 9999.9, 9999.99)),
     *(-99, -99.9, -99.99, 99999, -99999, 999999, -999999, 32767, -32767, -32768, 65535),
+]
+# These are real values more often, so they only draw a warning, and only far from the rest.
+_DOUBTFUL = [
+    *(99, 99.9, 99.99, 99.999, 999.999, 99999.9, 99999.99, 999999.9, 9999999, 99999999),
+    *(-9, -9.9, -9.99, -9.999, -99.999, -999.999, -99999.9, -99999.99, -9999999, 2147483647),
+    *(sign * number for sign in (1, -1) for number in (888, 888.8, 8888, 777, 7777, 6999, 7999)),
+    *(-888.88, -8888.8, -6666, -5555, -998, -9998, -2147483647, -2147483648),
 ]
 
 
@@ -61,7 +68,8 @@ def without_markers(
     `place` says where the entry with a given index is.
     """
     declared = [_float(str(marker).replace(",", ".")) for marker in listed(options.missing)]
-    values = np.where(_among(values, declared), np.nan, values)
+    if declared:
+        values = np.where(_among(values, declared), np.nan, values)
     if np.isinf(values).any():
         at = np.argwhere(np.isinf(values))[0]
         raise ValueError(
@@ -69,28 +77,78 @@ def without_markers(
         )
     if not suspect or (options.missing is not None and not declared):
         return values
-    odd = _among(values, _SUSPECTS) | (np.abs(values) >= 9.9e19)
-    rest = values[~odd & ~np.isnan(values)]
-    if odd.any() and len(rest):
-        low, high = rest.min(), rest.max()
-        margin = (high - low) / 2
-        floor = low if low >= 0 else low - margin
-        odd &= (values < min(floor, 0)) | (values > high + margin) | (values == -9999)
-    if odd.any():
-        at = np.argwhere(odd)[0]
-        number = f"{values[tuple(at)]:.7g}"
-        raise ValueError(
+    odd = _among(values, _SUSPECTS) | (values >= 9.9e19) | (values <= -9.9e19)
+    doubtful = _among(values, _DOUBTFUL)
+    if not odd.any() and not doubtful.any():
+        return values
+
+    def message(marked: np.ndarray) -> str:
+        at = np.argwhere(marked)[0]
+        number = f"{values[tuple(at)]:.{7 if abs(values[tuple(at)]) > 1e19 else 10}g}"
+        if np.float32(values[tuple(at)]) == values[tuple(at)] and values[tuple(at)] % 1:
+            number = f"{values[tuple(at)]:.7g}"
+        return (
             f"{place(at)}: {number} may be a missing-value marker; give missing={number} if it "
             "is, or missing=[] if it is a real value"
         )
+
+    rest = ~odd & ~doubtful & ~np.isnan(values)
+    plain = values[rest] if rest.any() else values[doubtful]
+    if len(plain):
+        low, high = plain.min(), plain.max()
+        margin = (high - low) / 2
+        floor = min(low if low >= 0 else low - margin, 0)
+        odd &= (values < floor) | (values > high + margin) | (values == -9999)
+        below = (values < 0) if low >= 0 else (values < 2 * low - 2 * margin)
+        doubtful &= below | (values > high + max(2 * margin, abs(high) / 2))
+    if odd.any():
+        raise ValueError(message(odd))
+    if doubtful.any():
+        guess(f"{message(doubtful)}. It is kept as a value")
     return values
+
+
+def plain_columns(
+    sample: list[tuple[str, ...]], labels: list[bool], options: Options, delimiter: str
+) -> tuple[frozenset[int], str, bool]:
+    """The columns of a large file that pandas may read as floats, judged by a sample of each.
+
+    Also their decimal mark, and whether they have more than 15 digits. Columns that are `labels`
+    by name keep their text, unless they count the rows.
+    """
+    markers = _markers(options)
+    texts = [[c.strip() for c in column if c.strip().lower() not in markers] for column in sample]
+    proof = options.decimal or _first_proof(text for column in texts for text in column)
+    decimal = proof or "."
+    plain = re.compile(rf"-?(0|[1-9]\d*)([{decimal}]\d+)?([eE][-+]?\d+)?")
+    floats, exact = set(), False
+    for at, column in enumerate(texts):
+        if not column or not all(map(plain.fullmatch, column)) or decimal == delimiter:
+            continue
+        if any(decimal in text for text in column):
+            wanted = not labels[at] and at > 0 and (proof or delimiter == ",")
+        else:
+            counts = all(t.isdigit() for t in column) and int(column[-1]) - int(column[0]) > 50_000
+            many = 2 * len(set(column)) > len(column) and (proof or delimiter == ",")
+            wanted = many and max(map(len, column)) < 15 and (counts or not labels[at])
+        if wanted:
+            floats.add(at)
+            exact = exact or any(len(text) > 15 or "e" in text.lower() for text in column)
+    return frozenset(floats), decimal, exact
+
+
+def gap_spellings(options: Options) -> list[str]:
+    """The markers of a gap, in the letter cases in which they are usually written."""
+    cases = (str.lower, str.upper, str.title)
+    return ["NaN", *(case(marker) for marker in _markers(options) for case in cases)]
 
 
 def is_numeric(table: Table, name: str) -> bool:
     """Whether most of the column's filled cells are numbers."""
     if table.columns[name].dtype.kind in "biuf":
-        return not isinstance(table.columns[name].dtype, pd.CategoricalDtype)
-    if isinstance(table.columns[name].dtype, pd.CategoricalDtype):
+        return True
+    # In a file, categories only save memory.
+    if isinstance(table.columns[name].dtype, pd.CategoricalDtype) and table.unit == "row":
         return False
     markers = _markers(table.options)
     texts = [as_text(cell) for cell in table.columns[name].unique()[:500]]
@@ -107,12 +165,12 @@ def covariate(table: Table, name: str) -> np.ndarray:
             if not codes:
                 return numbers(table, [name], degrees=is_degrees(name))[:, 0]
         except NotANumber as error:
-            warnings.warn(f"{error}. The column is kept as text", ReadWarning, stacklevel=4)
+            guess(f"{error}. The column is kept as text")
     index, texts = table.distinct(name)
     markers = _markers(table.options)
     levels = [None if text.lower() in markers else text for text in texts]
     if doubt := _doubt([level for level in levels if level]):
-        warnings.warn(f"{table.name}, column {name!r}: {doubt}", ReadWarning, stacklevel=4)
+        guess(f"{table.name}, column {name!r}: {doubt}")
     return np.array(levels, dtype=object)[index]
 
 
@@ -134,14 +192,20 @@ def _markers(options: Options) -> frozenset[str]:
 
 def _among(values: np.ndarray, marks: list[float]) -> np.ndarray:
     """Equality in single precision, in which a file may have stored the marker."""
+    found = np.zeros(values.shape, dtype=bool)
+    flat, hits = values.reshape(-1), found.reshape(-1)
     with np.errstate(over="ignore"):
-        single = values.astype(np.float32)
-        large = np.abs(values) > 1e19
-        near = [large & np.isclose(values, mark, rtol=1e-6) for mark in marks if abs(mark) > 1e19]
-        exact = np.isin(values, marks) | (
-            (single == values) & np.isin(single, np.array(marks, np.float32))
-        )
-    return np.logical_or.reduce([exact, *near])
+        rounded = np.array(marks, np.float32)
+        for start in range(0, flat.size, 1 << 16):  # in pieces that stay in the cache
+            part = flat[start : start + (1 << 16)]
+            single = part.astype(np.float32)
+            near = np.flatnonzero(np.isin(single, rounded) | (np.abs(single) > 1e19))
+            part, single = part[near], single[near]
+            same = np.isin(part, marks) | ((single == part) & np.isin(single, rounded))
+            for mark in (mark for mark in marks if abs(mark) > 1e19):
+                same |= np.isclose(part, mark, rtol=1e-6)
+            hits[start + near] = same
+    return found
 
 
 def _float(text: str) -> float:
@@ -152,8 +216,15 @@ def _float(text: str) -> float:
 
 
 def _from_text(table: Table, names: list[str], degrees: bool) -> np.ndarray:
-    cells = np.stack([table.columns[name].to_numpy(dtype=object) for name in names], axis=1)
-    codes, distinct = pd.factorize(cells.ravel(), use_na_sentinel=False)
+    parts = [pd.factorize(table.columns[name], use_na_sentinel=False) for name in names]
+    merged, distinct = pd.factorize(
+        np.concatenate([np.asarray(own, object) for _, own in parts]), use_na_sentinel=False
+    )
+    starts = np.cumsum([0, *(len(own) for _, own in parts)])
+    codes = np.stack([merged[at + own] for at, (own, _) in zip(starts, parts, strict=False)], 1)
+    # Doubts are settled, and faults named, in the order of the file.
+    codes, order = pd.factorize(codes.ravel())
+    distinct = distinct[order]
     markers = _markers(table.options)
     texts = [as_text(cell).replace("−", "-") for cell in distinct]
     texts = ["" if text.lower() in markers else text for text in texts]
@@ -173,7 +244,7 @@ def _from_text(table: Table, names: list[str], degrees: bool) -> np.ndarray:
         )
     if None in parsed:
         raise NotANumber(f"{cell(parsed.index(None))} is not a number; {advice}")
-    return np.array(parsed, dtype=np.float64)[codes].reshape(cells.shape)
+    return np.array(parsed, dtype=np.float64)[codes].reshape(len(table), -1)
 
 
 def _number(text: str, decimal: str) -> float | None:
@@ -221,6 +292,8 @@ def _decimal_mark(table: Table, texts: list[str], cell: Callable[[int], str]) ->
     commas = [at for at in doubtful if "," in texts[at]]
     if not doubtful or (not commas and table.delimiter in (",", None)):
         return "."
+    if table.decimal:
+        return table.decimal
     others = (column.unique() for column in table.columns.values() if column.dtype.kind == "O")
     if proof := _first_proof(as_text(other) for column in others for other in column):
         return proof

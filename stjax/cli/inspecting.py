@@ -1,0 +1,76 @@
+"""`stjax inspect`."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import stjax as st
+from stjax.cli import console, inputs
+from stjax.cli.options import Format, Layout
+from stjax.data.labels import listing
+from stjax.data.reading import account
+from stjax.data.times import show
+
+_MOST_OF_A_TOPIC = 6
+
+
+def inspect(paths: list[Path], layout: Layout, form: Format, as_json: bool) -> None:
+    """Print what the reader understood, even if it then had to stop."""
+    with account.inspecting() as notes:
+        try:
+            data = inputs.panel(paths, layout, form)
+        except ValueError:
+            if not as_json:
+                _print(notes, layout, form)
+            raise
+    facts = _facts(data)
+    if as_json:
+        topics = {topic: [text for t, text in notes if t == topic] for topic, _ in notes}
+        return print(json.dumps(facts | {"understood": topics}))
+    step = "" if facts["step"] is None else f", step {facts['step']}"
+    notes.append(("times", f"{data.shape[0]:,} from {facts['first']} to {facts['last']}{step}"))
+    notes.append(("sites", f"{data.shape[1]:,}: {listing(data.sites, 6)}"))
+    for name, (low, high) in facts["coordinates"].items():
+        notes.append(("extent", f"{name} from {low:g} to {high:g}"))
+    for name, found in facts["variables"].items():
+        span = f" from {found['min']:g} to {found['max']:g}" if found["readings"] else ""
+        notes.append(
+            ("variable", f"{name}: {found['readings']:,} readings{span}, {found['gaps']:,} gaps")
+        )
+    if facts["covariates"]:
+        notes.append(("covariates", listing(facts["covariates"], 20)))
+    _print(notes, layout, form)
+
+
+def _facts(data: st.Panel) -> dict[str, Any]:
+    variables = {}
+    for at, name in enumerate(data.variables):
+        values = data.values[:, :, at]
+        seen = values[~np.isnan(values)]
+        variables[name] = {"readings": seen.size, "gaps": values.size - seen.size} | (
+            {"min": float(seen.min()), "max": float(seen.max())} if seen.size else {}
+        )
+    axes = zip(data.coord_names, data.coords.T, strict=True)
+    return {
+        "shape": data.shape,
+        "first": show(data.times[0]),
+        "last": show(data.times[-1]),
+        "step": None if data.step is None else str(getattr(data.step, "freqstr", data.step)),
+        "sites": list(data.sites),
+        "coordinates": {n: [float(a.min()), float(a.max())] for n, a in axes if n != "unplaced"},
+        "variables": variables,
+        "covariates": [name for name in data.covariate_names if name not in data.coord_names],
+    }
+
+
+def _print(notes: account.Notes, layout: Layout, form: Format) -> None:
+    flags = frozenset({*vars(layout), *vars(form)})
+    for topic in dict.fromkeys(topic for topic, _ in notes):
+        texts = [console.with_flags(text, flags) for t, text in notes if t == topic]
+        if len(texts) > _MOST_OF_A_TOPIC and topic not in ("assumed", "variable"):
+            texts[_MOST_OF_A_TOPIC:] = [f"and {len(texts) - _MOST_OF_A_TOPIC} more"]
+        for at, text in enumerate(texts):
+            line = f"{'' if at else topic:<13}{text}"
+            print("".join(c if c.isprintable() else "?" for c in line), flush=True)

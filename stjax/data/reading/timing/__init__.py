@@ -1,0 +1,1 @@
+"""The time in a table or a Dataset: which columns hold it, and what they say."""
