@@ -1,8 +1,8 @@
 """The commands and their flags. Each loads the code that does its work only when it is run."""
 
-import inspect
 import sys
 from collections.abc import Callable, Sequence
+from inspect import signature
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -24,6 +24,10 @@ def _file(metavar: str, text: str) -> Any:
     return typer.Argument(metavar=metavar, help=text, show_default=False)
 
 
+Data = Annotated[
+    list[Path],
+    _file("DATA...", "Readings: CSV, Excel, Parquet or NetCDF. Several files make one network."),
+]
 Saved = Annotated[Path, _file("FIT", "A file from `stjax fit` or fit.save.")]
 Truth = Annotated[Path, _file("MODEL", "A saved fit, or a .toml file that gives every parameter.")]
 Like = Annotated[
@@ -34,7 +38,7 @@ Seed = Annotated[int, flag("Of the random numbers; 0 by default.", "N")]
 
 def _command(function: Callable[..., None]) -> Callable[..., None]:
     flat = flattened(function)
-    flags = frozenset(inspect.signature(flat).parameters)
+    flags = frozenset(signature(flat).parameters)
     return app.command()(console.guarded(flat, flags))
 
 
@@ -56,8 +60,22 @@ def _root(
 
 
 @_command
+def inspect(
+    data: Data,
+    *,
+    json: Annotated[bool, flag("Print the result as JSON.", None, "--json")] = False,
+    layout: Layout,
+    form: Format,
+) -> None:
+    """Print what is understood of the readings, and what is assumed, without fitting."""
+    from stjax.cli import inspecting
+
+    inspecting.inspect(data, layout, form, json)
+
+
+@_command
 def fit(
-    data: Annotated[Path, _file("DATA", "Readings, wide or long: CSV, Excel, Parquet or NetCDF.")],
+    data: Data,
     *,
     model: Annotated[Path | None, flag("A .toml file that describes the model.", "FILE")] = None,
     trend: Annotated[Text, flag("Such as 'altitude + harmonic(365.25)'.", "FORMULA")] = None,

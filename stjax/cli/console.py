@@ -5,6 +5,7 @@ import functools
 import io
 import os
 import re
+import shlex
 import sys
 import threading
 import warnings
@@ -54,6 +55,9 @@ def with_flags(message: str, flags: frozenset[str]) -> str:
         name, value = match.groups()
         if name not in flags:
             return match[0]
+        if name in ("time", "only") and value.startswith("{"):
+            pairs = re.findall(r"'(.*?)': '(.*?)'", value)
+            return f"--{name} {shlex.quote(','.join(map('='.join, pairs)))}"
         value = {"[": value[1:-1].replace(", ", ",") or "none", "{": "FILE"}.get(value[:1], value)
         value = re.sub(r"'([\w/:+.-]+)'", r"\1", value)
         return _SPELLINGS.get(match[0], f"--{name.replace('_', '-')} {value}".strip())
@@ -80,7 +84,7 @@ def guarded(command: Callable[..., None], flags: frozenset[str]) -> Callable[...
 
         if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
             sys.stdout.reconfigure(errors="backslashreplace")
-        progress = io.StringIO() if given["quiet"] else stderr
+        progress = io.StringIO() if given.get("quiet") else stderr
         try:
             with warnings.catch_warnings(), contextlib.redirect_stderr(progress):
                 warnings.showwarning = warn  # pyright: ignore[reportAttributeAccessIssue]

@@ -10,7 +10,7 @@ from stjax.cli.options import Fitting, Format, Layout, Output
 
 
 def fit(
-    path: Path,
+    paths: list[Path],
     described: Path | None,
     changes: dict[str, str | None],
     fitting: Fitting,
@@ -19,13 +19,15 @@ def fit(
     output: Output,
 ) -> None:
     """`changes` are the flags that stand for arguments of `st.Model`."""
+    files = inputs.files(paths)
+    path = files[0]
     saved = Path((path.name.removesuffix(".gz").rpartition(".")[0] or path.name) + ".stjax")
     kinds = (".stjax", *outputs.TABLES, ".png")
-    destination = outputs.Destination(output, kinds, [path, layout.sites, described], saved)
+    destination = outputs.Destination(output, kinds, [*files, layout.sites, described], saved)
     given = {name: value for name, value in changes.items() if value is not None}
     description = None if described is None else model_file.read(described, **given)
     with console.stage(f"reading {path.name}"):
-        data = inputs.panel(path, layout, form)
+        data = inputs.panel(paths, layout, form)
     model, options = description or (model_file.default(data, **given), {})
     with console.stage(f"fitting {data.shape[0]} times at {data.shape[1]} sites"):
         found = st.fit(model, data, progress=progress(), **options | fitting.given())

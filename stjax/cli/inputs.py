@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -74,9 +75,10 @@ def _lines(given: str | None) -> Any:
     return lines if len(lines) > 1 else lines[0]
 
 
-def files(paths: list[Path]) -> list[Path]:
+def files(paths: Iterable[Path | None]) -> list[Path]:
     """The files meant by paths and by patterns that the shell has left alone."""
-    return [Path(file) for path in paths for _, file in expanded(path) or [(None, path)]]
+    given = [path for path in paths if path is not None]
+    return [Path(file) for path in given for _, file in expanded(path) or [(None, path)]]
 
 
 def _split(names: list[str] | None) -> list[str] | None:

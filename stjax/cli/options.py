@@ -23,8 +23,10 @@ Texts = list[str] | None
 class Format:
     """How to read any table. The names are those of `st.read`."""
 
-    time: Annotated[Texts, flag("The time column; repeat for parts, or 'none'.", "COLUMN")] = None
-    site: Annotated[Text, flag("The column of station ids.", "COLUMN")] = None
+    time: Annotated[
+        Texts, flag("The time column, its parts as A,B or year=A,day=B, or 'none'.", "COLUMN")
+    ] = None
+    site: Annotated[Text, flag("The column of station ids; A+B joins several.", "COLUMN")] = None
     coords: Annotated[Texts, flag("The coordinate columns, such as lon,lat.", "X,Y")] = None
     lonlat: Annotated[
         bool | None, flag("Whether the coordinates are degrees.", None, "--lonlat/--planar")
@@ -40,7 +42,8 @@ class Format:
     delimiter: Annotated[Text, flag("The character between cells, or 'tab'.", "CHAR")] = None
     encoding: Annotated[Text, flag("That of text files, such as cp1251.", "NAME")] = None
     sheet: Annotated[Text, flag("The Excel sheet, by name or counted from 0.", "NAME")] = None
-    header: Annotated[int | None, flag("The line with the column names, from 1.", "LINE")] = None
+    header: Annotated[Text, flag("The line with the column names, from 1; or 3,4.", "LINE")] = None
+    names: Annotated[Text, flag("The column names, if the file has none.", "A,B,C")] = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,6 +53,12 @@ class Layout:
     sites: Annotated[Path | None, flag("The stations, with their coordinates.", "FILE")] = None
     value: Annotated[
         Texts, flag("The column of readings in a long table; repeat for more.", "COLUMN")
+    ] = None
+    variable: Annotated[
+        Texts, flag("The column that names each row's variable, or 'none'.", "COLUMN")
+    ] = None
+    only: Annotated[
+        Texts, flag("Read only the rows that hold this; repeat for more.", "COLUMN=TEXT")
     ] = None
     step: Annotated[Text, flag("The time step, such as 1h, 1D, MS or a number.", "STEP")] = None
     duplicates: Annotated[
@@ -63,7 +72,8 @@ class Layout:
     ] = False
     sites_delimiter: Annotated[Text, flag("--delimiter for the stations.", "CHAR")] = None
     sites_sheet: Annotated[Text, flag("--sheet for the stations.", "NAME")] = None
-    sites_header: Annotated[int | None, flag("--header for the stations.", "LINE")] = None
+    sites_header: Annotated[Text, flag("--header for the stations.", "LINE")] = None
+    sites_names: Annotated[Text, flag("--names for the stations.", "A,B,C")] = None
 
 
 @dataclasses.dataclass(frozen=True)

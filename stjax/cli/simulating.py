@@ -42,7 +42,7 @@ def simulate(
     path: Path, like: Path | None, seed: int, layout: Layout, form: Format, output: Output
 ) -> None:
     kinds = (*outputs.TABLES, ".png", ".gif")
-    destination = outputs.Destination(output, kinds, [path, like, layout.sites])
+    destination = outputs.Destination(output, kinds, [path, *inputs.files([like]), layout.sites])
     _check_seed(seed)
     truth, data = _truth(path, like, layout, form)
     destination.check_frames(data.shape[0])
@@ -75,7 +75,9 @@ def study(
     output: Output,
 ) -> None:
     kinds = (*outputs.TABLES, ".png")
-    destination = outputs.Destination(output, kinds, [path, like, layout.sites, described])
+    destination = outputs.Destination(
+        output, kinds, [path, *inputs.files([like]), layout.sites, described]
+    )
     _check_seed(seed)
     truth, data = _truth(path, like, layout, form)
     model, settings = truth if described is None else model_file.read(described)

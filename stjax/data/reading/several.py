@@ -30,6 +30,7 @@ def expanded(source: Any) -> list[tuple[str | None, Any]]:
 
     Empty for a single source.
     """
+    parts: list[tuple[str | None, Any]]
     if isinstance(source, dict) and source.get("type") not in ("FeatureCollection", "Feature"):
         parts = [(str(label), part) for label, part in source.items()]
     elif isinstance(source, list | tuple) or (
@@ -92,8 +93,7 @@ def joined_tables(parts: list[tuple[str | None, Table]], sites: Table | None) ->
         if len(found) < len(tables) and n and plain_id(n) not in ids
     ]:
         guess(
-            f"{name}: columns {listing(partial)} are not in every file, and are taken as gaps "
-            "there"
+            f"{name}: columns {listing(partial)} are not in every file, and are taken as gaps there"
         )
     joined = {}
     for column, found in columns.items():
@@ -133,7 +133,8 @@ def _with_stations(parts: list[tuple[str | None, Table]], ids: set[str]) -> list
         tables.append(table.beside({n: [text] * len(table) for n, text in details.items()}))
     if taken:
         guess(
-            f"each file is taken to hold one station: {', '.join(taken[:3])}{', ...' * (len(taken) > 3)}"
+            f"each file is taken to hold one station: {', '.join(taken[:3])}"
+            + ", ..." * (len(taken) > 3)
         )
     return tables
 
@@ -155,10 +156,8 @@ def _tells_stations(table: Table, ids: set[str]) -> bool:
     single = [
         n for n in worded if len(table.distinct(n)[1]) == 1 or not table.first(n)[0].isdigit()
     ]
-    return (
-        bool(single)
-        and not _ids_in(table.name, ids)
-        or any(not table.first(n)[0].isdigit() for n in single)
+    return (bool(single) and not _ids_in(table.name, ids)) or any(
+        not table.first(n)[0].isdigit() for n in single
     )
 
 

@@ -82,13 +82,18 @@ def read_body(
             return None
         lines.append(numbers[keep])
         for part, (_, column) in zip(parts, frame.items(), strict=True):
-            part.append(column.array if column.dtype.kind == "O" else column.to_numpy())
+            part.append(_as_texts(column) if column.dtype.kind == "O" else column.to_numpy())
     columns = []
     for at, part in enumerate(parts):
         whole = np.concatenate(part) if at in body.floats else union_categoricals(part)
         columns.append(pd.Series(whole, copy=False))
         part.clear()
     return columns, np.concatenate(lines)
+
+
+def _as_texts(column: pd.Series) -> pd.Categorical:
+    """Categories of one type, so that those of all blocks can be joined."""
+    return pd.Categorical.from_codes(column.cat.codes, column.cat.categories.astype(object))
 
 
 def _blocks(data: bytes) -> Iterator[bytes]:

@@ -68,7 +68,7 @@ def _row(feature: Mapping[str, Any], axes: tuple[str, str]) -> dict[str, Any]:
     if "id" in feature:
         row.setdefault("id", feature["id"])
     geometry = feature.get("geometry") or {"type": "Point", "coordinates": []}
-    kind, point = geometry["type"], geometry.get("coordinates")
+    kind, point = geometry["type"], geometry.get("coordinates") or []
     if kind == "MultiPoint" and len(point) == 1:
         kind, point = "Point", point[0]
     if kind != "Point":

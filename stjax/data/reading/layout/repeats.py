@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import re
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -45,11 +44,11 @@ def is_counter(table: Table, name: str) -> bool:
 
 
 def find_variables(
-    table: Table, slot: Any, columns: list[str], asked: Sequence[str] = ()
+    table: Table, slot: Callable[[], np.ndarray], columns: list[str], asked: Sequence[str] = ()
 ) -> tuple[np.ndarray, list[str], list[str]]:
     """Each row's index into the names of the variables, those names, and the columns with them.
 
-    `slot` is, or makes, an array that is equal for rows of one station and time.
+    `slot` makes an array that is equal for rows of one station and time.
     """
     naming = [pick(table.columns, name, table.name) for name in listed(table.options.variable)]
     for name in (
@@ -61,19 +60,19 @@ def find_variables(
         sure = key(name) in _SURE_NAMES and not cells.is_numeric(table, name)
         wanted = bool(asked) and set(map(key, asked)) <= set(map(key, texts))
         if len(texts) > 1 and not sure and not wanted:
-            groups = table.groups([], slot() if callable(slot) else slot)
+            groups = table.groups([], slot())
             sure = table.groups([name], groups).max() > groups.max()
             if not sure and key(name) in _SURE_NAMES:
                 guess(
                     f"{table.name}: rows that differ in {name!r} are taken as one variable; "
- "see variable="
+                    "see variable="
                 )
         if (sure and len(texts) > 1) or (wanted and not named(table.columns, (key(asked[0]),))):
             naming = [name]
             if not wanted:
                 guess(
                     f"{table.name}: column {name!r} is taken to name the variables "
- f"{listing(texts)}; see variable="
+                    f"{listing(texts)}; see variable="
                 )
             break
     if not naming:

@@ -72,7 +72,7 @@ def from_wide(table: Table, time: Parts, sites: Table | None, value: Any) -> Rea
     grouped = {name: pair for name, pair in grouped.items() if pair[0] in place}
     times = read_times(table, time)
     step, distinct = pd.factorize(times)
-    kinds, levels, naming = find_variables(table, step, notes)
+    kinds, levels, naming = find_variables(table, lambda: step, notes)
     check_cells(len(distinct) * len(levels) * len(grouped), table.name)
     slots = Slots(table, step * len(levels) + kinds, len(distinct) * len(levels))
     variables: dict[str, np.ndarray] = {}
@@ -164,12 +164,12 @@ def _by_levels(table: Table, names: list[str], ids: set[str]) -> dict[str, tuple
     if len({sited.texts[name] for name in names}) < len(names):
         raise ValueError(f"{table.name} has two columns for one station and variable; remove one")
     for level in rest:
-        if 1 < len(texts := {level.texts[name] for name in names}) and (
+        if len(texts := {level.texts[name] for name in names}) > 1 and (
             len(texts) < len(names) or level is levels[0]
         ):
             guess(
                 f"{table.name}: columns headed {listing(sorted(texts), 4)} are taken as "
- "one variable"
+                "one variable"
             )
     return {name: (sited.texts[name], "") for name in names}
 

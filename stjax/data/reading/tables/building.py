@@ -254,6 +254,6 @@ def _in_bulk(
         if blank.any():
             blank &= (column.isna() if at in floats else column == "").to_numpy()
     if blank.any():
-        columns, lines = [column[~blank] for column in columns], lines[~blank]
+        columns, lines = [column.loc[~blank] for column in columns], lines[~blank]
     proven = any(c.dtype.kind == "f" and (c.iloc[:1000] % 1 > 0).any() for c in columns)
     return columns[: len(names)], lines, decimal if proven else None

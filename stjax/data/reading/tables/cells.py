@@ -224,7 +224,7 @@ def _from_text(table: Table, names: list[str], degrees: bool) -> np.ndarray:
     codes = np.stack([merged[at + own] for at, (own, _) in zip(starts, parts, strict=False)], 1)
     # Doubts are settled, and faults named, in the order of the file.
     codes, order = pd.factorize(codes.ravel())
-    distinct = distinct[order]
+    distinct = np.asarray(distinct)[np.asarray(order)]
     markers = _markers(table.options)
     texts = [as_text(cell).replace("−", "-") for cell in distinct]
     texts = ["" if text.lower() in markers else text for text in texts]

@@ -98,7 +98,10 @@ def find_header(name: str, rows: list[Line], options: Options, spaced: bool) -> 
         prose = prose and not any(map(is_data, top[at + 1])) and not is_rule(top[at + 1])
         if ((spans and usual and not is_data(cells[0])) or usual > 1) and not prose:
             return _below_details(top, at)
-        if spans and not row[0].startswith("#"):
+        if spans and not row[0].startswith("#") and not row[0].rstrip().endswith(":"):
+            commented = at and top[at - 1][0].startswith("#") and len(top[at - 1]) == len(row)
+            if commented and not spanning and sum(map(is_date, row)) == 1:
+                break
             if is_date(row[0]) or (spanning and any(map(is_data, cells))):
                 break
             spanning.append(at)

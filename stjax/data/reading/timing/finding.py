@@ -207,6 +207,7 @@ def _with_finer_parts(table: Table, parts: Parts, columns: list[str]) -> Parts:
             beside = columns.index(name) == columns.index(last) + 1
             sure = key(name) in _PLAIN and (role in CALENDAR_NAMES[3:] or "date" not in parts)
             sure = sure or (name in clocks and (time_role(name) == role or "date" not in parts))
+            sure = sure or (beside and "date" not in parts and key(name).startswith("hh"))
             if sure or (beside and role == "minute" and key(name) != "min"):
                 break
             if _is_needed(table, parts, name):
