@@ -7,7 +7,7 @@ LOWEST_PYTHON ?= 3.11
 NEWEST_PYTHON ?= 3.13
 TESTS ?= -n 2 --dist loadfile -m "not slow"
 
-.PHONY: demo test test-slow test-lowest test-newest lint notebooks bench
+.PHONY: demo test test-slow test-lowest test-newest lint docs notebooks bench
 
 demo: $(VENV)/.with-base
 	$(BIN)/stjax demo
@@ -34,6 +34,11 @@ lint: $(VENV)/.with-test $(VENV)/.with-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright --pythonpath $(BIN)/python stjax
+
+# Any warning, such as a broken link or anchor, fails the build.
+docs: $(VENV)/.with-docs
+	rm -rf build/docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning docs build/docs
 
 bench: $(VENV)/.with-bench
 	$(BIN)/python -m bench.speed
