@@ -42,6 +42,22 @@ def _numbers_or_text(column: Any) -> np.ndarray:
     return np.array(text, dtype=object).reshape(array.shape)
 
 
+def as_levels(cells: np.ndarray, known: Any) -> np.ndarray:
+    """`cells` as text, with each number spelt as the one of the `known` texts that equals it.
+
+    A column of the categories `1`, `2` and `3a` reads as numbers wherever `3a` is absent.
+    """
+    levels = pd.Series(pd.unique(np.ravel(known)), dtype=object).dropna()
+    numbers = pd.Series(pd.to_numeric(levels, errors="coerce")).drop_duplicates(keep=False).dropna()
+    spelt = dict(zip(numbers, levels[numbers.index], strict=True))
+    codes, distinct = pd.factorize(cells.ravel())
+    texts = [
+        cell if isinstance(cell, str) else spelt.get(cell, str(cell).removesuffix(".0"))
+        for cell in distinct
+    ]
+    return np.array([*texts, None], dtype=object)[codes].reshape(cells.shape)
+
+
 def blank(shape: tuple[int, ...], like: np.ndarray) -> np.ndarray:
     """An array of missing entries of the same kind as `like`."""
     return np.full(shape, None if like.dtype == object else np.nan, dtype=like.dtype)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stjax.data.covariates import blank, constant_along, take
+from stjax.data.covariates import as_levels, blank, constant_along, take
 from stjax.data.labels import Labels, as_labels, find
 from stjax.data.lattice import find_lattice
 from stjax.data.limits import max_rows
@@ -112,6 +112,8 @@ def append(values: Any, labels: Labels, later: Any, other: Labels) -> tuple[Any,
 def _stack(name: str, head: Any, tail: Any, n_head: int, n_tail: int, n_sites: int) -> np.ndarray:
     if pd.isna(tail).all():
         tail = blank((1, 1), head)
+    if head.dtype == object and tail.dtype != object:
+        tail = as_levels(tail, head)
     if head.dtype != tail.dtype:
         raise ValueError(f"covariate {name!r} is text in one panel and numbers in the other")
     return np.concatenate(

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from stjax.data.aligning import Axis, arrange
 from stjax.data.covariates import as_covariate, take
 from stjax.data.times import TimeAxis
 
@@ -135,13 +136,17 @@ def table_covariates(table: Any, sites: pd.Index) -> dict[str, np.ndarray]:
 
 
 def split_covariates(
-    covariates: Mapping[str, Any], taken: Any, n_times: int, n_sites: int
+    covariates: Mapping[str, Any], taken: Any, axes: list[Axis]
 ) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
     """Site covariates and the others, as 2-D arrays. No name may be among `taken`."""
     per_site, per_time = {}, {}
+    n_times, n_sites = (len(np.asarray(axis.labels)) for axis in axes)
     for name, column in covariates.items():
         if name in taken:
             raise ValueError(f"covariate {name!r} is also a coordinate or site column; rename it")
+        if isinstance(column, pd.Series) and isinstance(column.dtype, pd.CategoricalDtype):
+            column = column.astype(object).map(str, na_action="ignore")
+        column = arrange(column, axes, f"covariate {name!r}", partial=True)
         array = as_covariate(name, column, n_times, n_sites)
         (per_site if array.shape == (1, n_sites) else per_time)[str(name)] = array
     return per_site, per_time

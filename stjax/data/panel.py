@@ -9,7 +9,8 @@ import equinox as eqx
 import numpy as np
 import pandas as pd
 
-from stjax.data import editing, export
+from stjax.data import arguments, editing, export
+from stjax.data.aligning import Axis, has_names, unmasked
 from stjax.data.gaps import Gaps, count_gaps
 from stjax.data.labels import (
     Labels,
@@ -22,7 +23,7 @@ from stjax.data.labels import (
 )
 from stjax.data.limits import max_rows
 from stjax.data.times import regular_axis, show
-from stjax.numerics.arrays import as_float, is_traced
+from stjax.numerics.arrays import is_traced
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -34,6 +35,9 @@ class Panel(eqx.Module):
     A Panel is a pytree whose leaves are `values` and `coords`, so it passes through `jax.jit`,
     `vmap` and `grad`. Its arrays are read-only: change values through `with_values`, which keeps
     `gaps` true.
+
+    Arguments from pandas or xarray are matched by their labels, and a masked cell is missing.
+    Times, sites and variables that are not given are taken from the labels of `values`.
 
     Args:
         values: `(time, site[, variable])`. NaN is a gap.
@@ -69,29 +73,40 @@ class Panel(eqx.Module):
         step: Any = None,
         coord_names: Sequence[str] | None = None,
     ) -> None:
-        values = _as_values(values)
+        given = {"time": times, "site": sites, "variable": variables}
+        values, own = arguments.labelled_values(values, given)
         n_times, n_sites, n_variables = values.shape
-        if sites is None:
-            sites = range(n_sites) if site_table is None else site_table.index
-        sites = as_labels(sites, n_sites, "site")
+        coords = arguments.coordinate_table(coords)
+        covariates = {} if covariates is None else dict(covariates.items())
+        places = arguments.site_axis(
+            sites, values.shape, own.get("site"), coords, site_table, covariates
+        )
+        sites = as_labels(places.labels, n_sites, "site")
+        if "variable" in own and has_names(own["variable"]):
+            variables = own["variable"]
         if variables is None:
             variables = (
                 [f"value{i + 1}" for i in range(n_variables)] if n_variables > 1 else "value"
             )
         variables = as_labels(variables, n_variables, "variable").astype(str)
-        coords, names = _as_coords(coords, n_sites, lonlat, coord_names)
+        coords, names = arguments.as_coords(coords, places, lonlat, coord_names)
 
         per_site = {} if site_table is None else table_covariates(site_table, sites)
         per_site = {name: column for name, column in per_site.items() if name not in names}
         if not is_traced(coords):
             check_coordinates(coords, sites, lonlat)
             per_site = dict(zip(names, coords.T[:, None, :].copy(), strict=True)) | per_site
-        more, per_time = split_covariates(covariates or {}, [*names, *per_site], n_times, n_sites)
 
+        table_rows = times.index if isinstance(times, pd.Series) else own.get("time")
+        times = arguments.times_in(own.get("time")) if times is None else times
+        if times is None and table_rows is None:
+            table_rows = arguments.first_rows(covariates, "time", values.shape)
         times = np.arange(n_times) if times is None else times
         if np.size(times) != n_times:
             raise ValueError(f"there are {np.size(times)} times for the {n_times} rows of values")
         axis, rows = regular_axis(times, step, max_rows(n_sites * n_variables))
+        axes = [Axis("time", axis.labels[rows], table_rows, axis.comparable), places]
+        more, per_time = split_covariates(covariates, [*names, *per_site], axes)
         source = editing.sources(rows, len(axis.labels))
         labels = Labels(axis, sites, variables, bool(lonlat), names, per_site | more, per_time)
 
@@ -108,7 +123,7 @@ class Panel(eqx.Module):
         Sites go row by row, at x = column and y = row unless `coords` says otherwise. Covariates
         may also have shape `(row, column)` or `(time, row, column)`.
         """
-        values = _as_floats(values, "values")
+        values, covariates, times = arguments.lattice_arrays(values, options.get("covariates"))
         if values.ndim not in (3, 4):
             raise ValueError(
                 f"values have shape {values.shape}; a lattice needs (time, row, column[, variable])"
@@ -117,11 +132,14 @@ class Panel(eqx.Module):
         row, column = np.divmod(np.arange(rows * columns), columns)
         maps = ((rows, columns), (n_times, rows, columns))
         options["covariates"] = {
-            name: np.reshape(array, (-1, rows * columns)) if np.shape(array) in maps else array
-            for name, array in (options.get("covariates") or {}).items()
+            name: np.reshape(np.asarray(unmasked(array)), (-1, rows * columns))
+            if np.shape(array) in maps
+            else array
+            for name, array in covariates.items()
         }
         values = values.reshape(n_times, rows * columns, *values.shape[3:])
-        panel = cls(values, **{"coords": np.stack([column, row], axis=1), **options})
+        defaults = {"coords": np.stack([column, row], axis=1), "times": times}
+        panel = cls(values, **defaults | options)
         labels = dataclasses.replace(panel._labels, lattice_shape=(rows, columns))
         return panel._with(panel.values, panel.coords, labels, panel.gaps)
 
@@ -177,6 +195,12 @@ class Panel(eqx.Module):
         """The names of all covariates, coordinates included."""
         return (*self._labels.per_site, *self._labels.per_time)
 
+    @property
+    def axes(self) -> list[Axis]:
+        """Times, sites and variables, as labelled arrays are matched to them."""
+        time = Axis("time", self.times, convert=self._labels.axis.comparable)
+        return [time, Axis("site", self.sites), Axis("variable", self.variables)]
+
     def covariate(self, name: str) -> np.ndarray:
         """A `(1, site)`, `(time, 1)` or `(time, site)` array: floats, or objects for text."""
         known = self._labels.per_site | self._labels.per_time
@@ -204,9 +228,10 @@ class Panel(eqx.Module):
     def with_values(self, values: Any) -> "Panel":
         """The same labels and covariates with other values.
 
-        Traced values must have no more gaps than `self.gaps` allows.
+        Labelled values are matched by their labels. Traced ones must have no more gaps than
+        `self.gaps` allows.
         """
-        values = _as_values(values)
+        values = arguments.as_values(values, self.axes)
         shape = (len(self.times), len(self.sites), len(self.variables))
         if values.shape != shape:
             raise ValueError(f"values have shape {values.shape}, but the panel has shape {shape}")
@@ -287,43 +312,6 @@ class Panel(eqx.Module):
         for name, part in (parts | {"_labels": labels}).items():
             object.__setattr__(panel, name, part)
         return panel
-
-
-def _as_floats(array: Any, name: str) -> Any:
-    if isinstance(array, np.ma.MaskedArray):
-        array = np.ma.filled(array.astype(np.float64), np.nan)
-    try:
-        if isinstance(array, pd.DataFrame):
-            array = array.to_numpy(dtype=np.float64, na_value=np.nan)
-        return as_float(np.nan if array is None else array)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must be an array of numbers: {error}") from None
-
-
-def _as_values(values: Any) -> Any:
-    values = _as_floats(values, "values")
-    if values.ndim not in (2, 3) or values.size == 0:
-        raise ValueError(
-            f"values have shape {values.shape}; they need (time, site) or (time, site, variable), "
-            "with at least one of each"
-        )
-    return values[:, :, None] if values.ndim == 2 else values
-
-
-def _as_coords(coords: Any, n_sites: int, lonlat: bool, names: Any) -> tuple[Any, tuple[str, ...]]:
-    coords = _as_floats(coords, "coords")
-    coords = coords[:, None] if coords.ndim == 1 else coords
-    axes = (2,) if lonlat else (1, 2, 3)
-    if coords.shape not in [(n_sites, count) for count in axes]:
-        raise ValueError(
-            f"coords have shape {coords.shape}; the {n_sites} sites in values need "
-            + (f"({n_sites}, 2): longitude, latitude" if lonlat else f"({n_sites}, 1 to 3 axes)")
-        )
-    if names is None:
-        names = ("lon", "lat") if lonlat else ("x", "y", "z")[: coords.shape[1]]
-    if len(set(names)) != coords.shape[1] or len(names) != coords.shape[1]:
-        raise ValueError(f"coord_names {listing(names)} must name each axis of coords once")
-    return coords, tuple(str(name) for name in names)
 
 
 def _frozen(array: Any) -> Any:

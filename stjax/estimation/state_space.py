@@ -7,6 +7,8 @@ import equinox as eqx
 import numpy as np
 
 from stjax import kalman
+from stjax.data.arguments import in_time_order
+from stjax.data.panel import Panel
 from stjax.estimation import data_checks
 from stjax.estimation.criteria import Criterion, Evaluation
 from stjax.estimation.estimator import Estimator, Options
@@ -36,8 +38,8 @@ def build(module: Any) -> StateSpace:
 
 
 def as_series(data: Any) -> np.ndarray:
-    """`(time, series)` floats from an array, a DataFrame or a Panel (site by site)."""
-    values = np.array(getattr(data, "values", data), dtype=float)
+    """`(time, series)` floats from an array, labelled or not, or a Panel (site by site)."""
+    values = in_time_order(data.values if isinstance(data, Panel) else data)
     if np.isinf(values).any():
         raise ValueError("the data hold an infinite value; mark missing values with NaN")
     return values.reshape(len(values), -1)

@@ -1,5 +1,6 @@
 """The rows that a fit has seen."""
 
+import datetime
 import functools
 from typing import Any
 
@@ -7,6 +8,9 @@ import numpy as np
 import pandas as pd
 
 from stjax.data import Panel, read
+from stjax.data.aligning import Axis, has_names, indexes, is_labelled, is_unlabelled
+from stjax.data.arguments import as_floats, as_values, times_in
+from stjax.data.labels import find
 from stjax.data.times import show
 
 
@@ -48,22 +52,50 @@ class History:
             options = {"coords": latest.coord_names, "lonlat": latest.lonlat, "step": latest.step}
             rows = read(rows, sites=latest.site_table.rename_axis("site").reset_index(), **options)
         elif not isinstance(rows, Panel):
-            values, shape = np.asarray(rows, dtype=float), latest.shape[1:]
-            if shape not in (values.shape[-2:], (*values.shape[-1:], 1)):
-                raise ValueError(
-                    f"the new rows have shape {values.shape}, but need "
-                    f"(time, {shape[0]}, {shape[1]})"
-                )
-            values = values.reshape(-1, *shape)
-            labels = {"sites": latest.sites, "variables": latest.variables, "step": latest.step}
-            times = latest.future_times(len(values))
-            rows = Panel(
-                values,
-                latest.coords,
-                lonlat=latest.lonlat,
-                times=times,
-                coord_names=latest.coord_names,
-                **labels,
-            )
+            rows = _as_panel(rows, latest)
         joined = latest.select(times=slice(latest.times[-1], None)).append(rows)
         return joined.select(times=slice(joined.times[1], None))
+
+
+def _as_panel(rows: Any, latest: Panel) -> Panel:
+    """An array, a Series or xarray data, at the times that it names or else at the next ones."""
+    shape, times, covariates = latest.shape[1:], None, {}
+    rows = pd.Series(rows) if isinstance(rows, dict) else rows
+    if is_labelled(rows):
+        rows, times, covariates = _by_labels(rows, latest)
+    values = as_floats(rows, "the new rows")
+    if shape not in (values.shape[-2:], (*values.shape[-1:], 1)):
+        raise ValueError(
+            f"the new rows have shape {values.shape}, but need (time, {shape[0]}, {shape[1]})"
+        )
+    values = values.reshape(-1, *shape)
+    return Panel(
+        values,
+        latest.coords,
+        lonlat=latest.lonlat,
+        times=latest.future_times(len(values)) if times is None else times,
+        sites=latest.sites,
+        variables=latest.variables,
+        covariates=covariates,
+        step=latest.step,
+        coord_names=latest.coord_names,
+    )
+
+
+def _by_labels(rows: Any, latest: Panel) -> tuple[np.ndarray, pd.Index | None, dict[str, Any]]:
+    """The values at the fitted sites and variables, their times if stated, and covariates."""
+    covariates = {}
+    if isinstance(rows, pd.Series):
+        if isinstance(rows.name, datetime.date | pd.Period):
+            rows = rows.to_frame().T
+    else:
+        if "time" in rows.coords and not rows["time"].ndim:
+            rows = rows.expand_dims("time")
+        timed = set(latest.covariate_names) - set(latest.site_table)
+        held = [name for name in (*rows.coords, *getattr(rows, "data_vars", ())) if name in timed]
+        covariates, rows = {name: rows[name] for name in held}, rows.drop_vars(held)
+    axes = [Axis("time"), *latest.axes[1:]]
+    own = indexes(rows, axes)
+    if "site" in own and has_names(own["site"]) and not is_unlabelled(latest.sites):
+        find(latest.sites, own["site"], "site")
+    return as_values(rows, axes, partial=True), times_in(own.get("time")), covariates

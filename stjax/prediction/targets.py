@@ -7,15 +7,19 @@ import numpy as np
 import pandas as pd
 
 from stjax.data import Panel
+from stjax.data.aligning import Axis, arrange, has_names, indexes
 from stjax.data.labels import find
+from stjax.data.reading.columns import SITE_NAMES, TIME_NAMES, named
 from stjax.data.times import show
 from stjax.models.encoder import Encoder, time_covariate
 from stjax.models.formula import STEP
 from stjax.models.trend import Lookup
 from stjax.prediction import labelling
-from stjax.prediction.places import as_places
+from stjax.prediction.places import as_places, stations_at
 from stjax.prediction.posterior import Request
-from stjax.space.sites import Sites, distances
+from stjax.prediction.reach import warn_if_far
+from stjax.space import longitudes
+from stjax.space.sites import Sites
 
 
 class Targets:
@@ -38,21 +42,19 @@ class Targets:
         self.places = origin if at is None else as_places(at, origin)
         self.timed = at if isinstance(at, Panel) else None
         self.given = {} if covariates is None else covariates
-        self.own = np.arange(origin.shape[1]) if at is None else self._match()
+        self.own = np.arange(origin.shape[1])
+        if at is not None:
+            warn_if_far(self.places, origin)
+            position, network = encoder.position(self.places.coords), encoder.anchor.position
+            self.own = stations_at(self.places, position, origin, network, by_place=True)
+        rows = at.index if isinstance(at, pd.DataFrame) else None
+        self._axes = [
+            origin.axes[0]._replace(labels=self.times),
+            Axis("site", self.places.sites, rows),
+        ]
         self.lookup: Lookup = functools.cache(lambda name: self._find(name, steps))
         identity = np.where(self.own >= 0, self.own, origin.shape[1] + np.arange(len(self.own)))
         self.sites: Sites = encoder.sites(self.places.coords, identity, self.lookup)
-
-    def _match(self) -> np.ndarray:
-        """By place; among stations at one place, by name."""
-        origin, anchor = self.encoder.origin, self.encoder.anchor
-        position = self.encoder.position(self.places.coords)
-        first = {row.tobytes(): i for i, row in reversed(list(enumerate(anchor.position + 0.0)))}
-        own = np.array([first.get(row.tobytes(), -1) for row in position + 0.0])
-        named = origin.sites.astype(str).get_indexer(self.places.sites.astype(str))
-        slack = 1e-9 * distances(anchor.position[:1], anchor.position).max()
-        near = np.linalg.norm(position - anchor.position[named], axis=1) <= slack
-        return np.where((named >= 0) & near, named, own)
 
     def _rows_of(self, panel: Panel, array: np.ndarray, steps: np.ndarray) -> np.ndarray:
         """A panel's `(time, .)` covariate at these steps, NaN beyond its ends."""
@@ -86,9 +88,17 @@ class Targets:
                 array if name in self.given.site_table else self._rows_of(self.given, array, steps)
             )
         column = self.given[name]
-        if isinstance(getattr(column, "index", None), pd.DatetimeIndex):
-            column = column.reindex(self.times)
-        array, shape = np.asarray(column), (len(self.steps), len(self.own))
+        if isinstance(self.given, pd.DataFrame):
+            column = _indexed(self.given)[name]
+        axes = self._axes
+        if "time" in (own := indexes(column, axes)) and has_names(own["time"]):
+            # Labelled values serve at any time, such as those between the data and the targets.
+            times = self.encoder.origin.times_at(np.union1d(steps, self.steps))
+            if (axes[0]._replace(labels=times).find(own["time"]) >= 0).any():
+                axes = [axes[0]._replace(labels=times), axes[1]]
+        held = self.steps if axes is self._axes else np.union1d(steps, self.steps)
+        array = np.asarray(arrange(column, axes, f"covariate {name!r}", partial=True))
+        shape = (len(held), len(self.own))
         array = array.astype(float if array.dtype.kind in "biuf" else object)
         if array.ndim < 2:
             by_site = array.size == shape[1] and (
@@ -102,10 +112,16 @@ class Targets:
             )
         if len(array) == 1 and name in self.data.site_table:
             return array
-        rows = pd.Index(self.steps).get_indexer(steps)
+        rows = pd.Index(held).get_indexer(steps)
         return np.where(rows[:, None] >= 0, array[rows.clip(0, len(array) - 1)], np.nan)
 
     def _find(self, name: str, steps: np.ndarray) -> np.ndarray:
+        if name in self.encoder.origin.coord_names:
+            axis = self.encoder.origin.coord_names.index(name)
+            values = np.asarray(self.places.coords)[None, :, axis]
+            if axis or not self.encoder.origin.lonlat:
+                return values
+            return longitudes.continuous(values, self.encoder.lookup(self.encoder.origin)(name)[0])
         sources = [] if name == STEP else self._sources(name, steps)
         if not sources and name == "site":
             names = np.asarray(self.encoder.origin.sites.astype(str), dtype=object)
@@ -156,3 +172,19 @@ class Targets:
     def coordinates(self) -> dict[str, Any]:
         """The labels of results over `(time, site, variable)`."""
         return labelling.coordinates(self.times, self.places, self.encoder.origin.variables)
+
+
+def _indexed(table: pd.DataFrame) -> pd.DataFrame:
+    """A table of covariates, indexed by its columns of times and sites if it has any."""
+    columns = {str(column): column for column in table}
+    keys = {
+        kind: columns[found[0]]
+        for kind, usual in (("time", TIME_NAMES), ("site", SITE_NAMES))
+        if (found := named(columns, usual))
+    }
+    for kinds in (["time"], ["site"], ["time", "site"]):
+        if set(kinds) <= set(keys):
+            indexed = table.set_index([keys[kind] for kind in kinds], drop=False)
+            if indexed.index.is_unique:
+                return indexed.rename_axis(kinds)
+    return table

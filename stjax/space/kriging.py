@@ -1,17 +1,20 @@
 """Simple, ordinary and universal kriging of one set of readings, from arrays."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from stjax.numerics import compiling
-from stjax.numerics.arrays import in_float64
+from stjax.numerics.arrays import PrecisionWarning, in_float64
 from stjax.space.kernels import Kernel
 from stjax.space.sites import Sites, distances
 
 _CHUNK_CELLS = 2_000_000
 _MOST_SITES = 15_000
+NEAR_SINGULAR = 1e10
+"""The condition number from which a covariance is reported: six of sixteen digits are left."""
 
 
 @in_float64
@@ -68,6 +71,16 @@ def kriging(
     return prediction, scale * np.maximum(variance, 0), scale
 
 
+def lost_digits(condition: float) -> str:
+    """What to tell of a covariance with this condition number."""
+    return (
+        f"The covariance between the sites is nearly singular: about "
+        f"{min(np.log10(condition), 16):.0f} of 16 digits are lost, and small errors in the "
+        "readings can swing predictions far beyond their intervals. Give the model more noise or "
+        "a nugget, or use a rougher kernel."
+    )
+
+
 @compiling.jit
 def _correlations(kernel: Kernel, sites: Sites, targets: Sites) -> tuple[Any, Any]:
     return kernel.matrix(sites, targets), kernel.diagonal(targets)
@@ -86,7 +99,10 @@ def _factor(kernel: Kernel, sites: Sites, noise: float, labels: Sequence[Any]) -
     matrix[np.diag_indices_from(matrix)] += noise
     cholesky, condition = get_lapack_funcs(("potrf", "pocon"), (matrix,))  # pyright: ignore[reportGeneralTypeIssues]
     factor, failed = cholesky(matrix, lower=True)
-    if not failed and condition(factor, np.abs(matrix).sum(axis=0).max(), uplo="L")[0] > 1e-14:
+    inverse = 0 if failed else condition(factor, np.abs(matrix).sum(axis=0).max(), uplo="L")[0]
+    if inverse > 1e-14:
+        if inverse < 1 / NEAR_SINGULAR:
+            warnings.warn(lost_digits(1 / inverse), PrecisionWarning, stacklevel=6)
         return factor
     apart = distances(sites.position, sites.position) + np.diag(np.full(len(sites), np.inf))
     first, second = divmod(int(np.argmin(apart)), len(sites))

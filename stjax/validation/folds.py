@@ -1,12 +1,11 @@
 """Which sites and times are held out."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-if TYPE_CHECKING:
-    pass
+from stjax.data.aligning import arrange
 
 
 def first_scored(data: Any, start: Any) -> int:
@@ -35,7 +34,8 @@ def groups(data: Any, position: np.ndarray, blocks: Any) -> list[np.ndarray]:
 
         return cut(np.arange(len(position)), int(blocks))
     labels = data.covariate(blocks)[0] if isinstance(blocks, str) else blocks
-    labels = labels.reindex(data.sites) if isinstance(labels, pd.Series) else np.asarray(labels)
+    labels = labels.squeeze(axis=1) if isinstance(labels, pd.DataFrame) else labels
+    labels = np.ravel(arrange(labels, data.axes[1:2], "blocks"))
     codes, names = pd.factorize(labels)
     if len(codes) != len(position) or (codes < 0).any() or len(names) < 2:
         raise ValueError("blocks must give a label to every site, with at least two different ones")

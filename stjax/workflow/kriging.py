@@ -4,20 +4,20 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
-from stjax.data import Panel, find_coordinates, read_sites
-from stjax.data.labels import check_coordinates
+from stjax.data import Panel
 from stjax.data.reading.options import listed
 from stjax.estimation.wald import normal_quantile
 from stjax.numerics.arrays import in_float64
 from stjax.numerics.parameters import check_parameters
+from stjax.prediction.places import as_places, stations_at
+from stjax.prediction.reach import warn_if_far
 from stjax.space.bases import Polynomial
 from stjax.space.correlation import Kernel, check_kernel
 from stjax.space.kriging import kriging
 from stjax.space.sites import Sites, local_frame, to_cartesian
 from stjax.space.variogram_fit import VariogramFit
-from stjax.workflow.surfaces import readings_of, surface_design
+from stjax.workflow.surfaces import readings_of, site_covariates, surface_design
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -42,8 +42,8 @@ def krige(
     Ordinary kriging by default, simple with `mean`, universal with `degree` or `covariates`.
 
     Args:
-        at: A table of sites or its path, a Panel, or `(site, axis)` coordinates. A row with the
-            name and the place of a station is that station, and shares its nugget.
+        at: Places, in any form that `Fit.predict` takes. A row with the name and the place of a
+            station is that station, and shares its nugget.
         kernel: With all its values given, or the result of `Variogram.fit`.
         sill: The variance of the field, nugget included. By default that of the variogram fit,
             or else the restricted maximum likelihood estimate.
@@ -71,11 +71,13 @@ def krige(
         )
     seen = np.flatnonzero(np.isfinite(values[0]))
     network = Sites.at(data.coords, lonlat=data.lonlat)
-    table = _target_table(data, at)
-    sites, targets = network.take(seen), _targets(data, network, table)
+    places = as_places(at, data, any_id=True)
+    warn_if_far(places, data)
+    sites, targets = network.take(seen), _targets(data, network, places)
 
     trend = Polynomial(degree).bind(sites)
-    design = surface_design(trend, sites, data.site_table.iloc[seen], covariates, "the data")
+    known, table = site_covariates(data, data).iloc[seen], site_covariates(places, data)
+    design = surface_design(trend, sites, known, covariates, "the data")
     target_design = surface_design(trend, targets, table, covariates, "at")
     if mean is not None:
         design, target_design = design[:, :0], target_design[:, :0]
@@ -102,10 +104,10 @@ def krige(
         "lower": prediction - half,
         "upper": prediction + half,
     }
-    places = {name: ("site", table[name].to_numpy()) for name in data.coord_names}
+    axes = zip(data.coord_names, np.array(places.coords).T, strict=True)
     return xr.Dataset(
         {name: ("site", part) for name, part in parts.items()},
-        coords={"site": table.index.to_numpy(), **places},
+        coords={"site": places.sites.to_numpy(), **{name: ("site", axis) for name, axis in axes}},
         attrs={"level": level, "sill": sill},
     )
 
@@ -131,41 +133,10 @@ def _check_rank(design: np.ndarray, names: list[str]) -> None:
         raise ValueError(f"the trend terms {terms} are collinear at the stations; drop one")
 
 
-def _target_table(data: Panel, at: Any) -> pd.DataFrame:
-    """The places to predict at, with their coordinates under the data's names."""
-    names = list(data.coord_names)
-    if isinstance(at, Panel):
-        if at.lonlat != data.lonlat or len(at.coord_names) != len(names):
-            raise ValueError(
-                f"at has coordinates {at.coord_names}, but the data have {tuple(names)}"
-            )
-        return at.site_table.assign(**dict(zip(names, np.asarray(at.coords).T, strict=True)))
-    if isinstance(at, list | tuple) or hasattr(at, "__array_namespace__"):
-        coords = np.asarray(at, dtype=float)
-        coords = (
-            coords.reshape(-1, 1) if len(names) == 1 and coords.ndim < 2 else np.atleast_2d(coords)
-        )
-        if coords.shape[1:] != (len(names),):
-            raise ValueError(f"at has shape {coords.shape}, but it needs (site, {len(names)})")
-        check_coordinates(coords, range(len(coords)), data.lonlat)
-        return pd.DataFrame(coords, columns=pd.Index(names))
-    try:
-        table = read_sites(at, coords=names, lonlat=data.lonlat)
-        found = find_coordinates(table, names, lonlat=data.lonlat).names
-    except ValueError:
-        table = read_sites(at, lonlat=data.lonlat)
-        found = find_coordinates(table, lonlat=data.lonlat).names
-    if len(found) != len(names):
-        raise ValueError(f"at has coordinates {found}, but the data have {tuple(names)}")
-    return table.assign(**{name: table[own] for name, own in zip(names, found, strict=True)})
-
-
-def _targets(data: Panel, network: Sites, table: pd.DataFrame) -> Sites:
-    position = table[list(data.coord_names)].to_numpy(dtype=float)
+def _targets(data: Panel, network: Sites, places: Panel) -> Sites:
+    position = np.asarray(places.coords)
     if data.lonlat:
         position = to_cartesian(position, local_frame(np.asarray(data.coords)))
-    station = data.sites.astype(str).get_indexer(table.index.astype(str))
-    slack = 1e-9 * np.ptp(network.position, axis=0).max()
-    same = (station >= 0) & (np.abs(network.position[station] - position) <= slack).all(axis=1)
-    identity = np.where(same, station, len(network) + np.arange(len(table)))
+    station = stations_at(places, position, data, network.position, by_place=False)
+    identity = np.where(station >= 0, station, len(network) + np.arange(len(station)))
     return Sites(position, identity, lonlat=data.lonlat)

@@ -1,6 +1,6 @@
 """One variable's readings, and the trend surface that classical geostatistics takes from them."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,10 +9,8 @@ from stjax.data import Panel
 from stjax.data.labels import find
 from stjax.data.reading.options import listed
 from stjax.space.bases import Polynomial
+from stjax.space.longitudes import continuous, unbroken
 from stjax.space.sites import Sites
-
-if TYPE_CHECKING:
-    pass
 
 
 def readings_of(data: Panel, variable: str | None) -> np.ndarray:
@@ -26,6 +24,14 @@ def readings_of(data: Panel, variable: str | None) -> np.ndarray:
     if np.isnan(values).all():
         raise ValueError(f"the data hold no reading of {data.variables[index]!r}")
     return values
+
+
+def site_covariates(places: Panel, data: Panel) -> pd.DataFrame:
+    """The site table of `places`, with its coordinates named and counted as in `data`."""
+    axes = list(np.asarray(places.coords).T)
+    if data.lonlat:
+        axes[0] = continuous(axes[0], unbroken(np.asarray(data.coords)[:, 0]))
+    return places.site_table.assign(**dict(zip(data.coord_names, axes, strict=True)))
 
 
 def surface_design(

@@ -17,7 +17,7 @@ from stjax.space.variogram import (
     empirical_variogram,
 )
 from stjax.space.variogram_fit import VariogramWarning
-from stjax.workflow.surfaces import readings_of, surface_design
+from stjax.workflow.surfaces import readings_of, site_covariates, surface_design
 
 if TYPE_CHECKING:
     pass
@@ -101,5 +101,6 @@ def _residuals(
     if degree is None and not len(covariates):
         return sites, values
     trend = Polynomial(degree or 0).bind(sites)
-    design = surface_design(trend, sites, data.site_table.iloc[used], covariates, "the data")
+    table = site_covariates(data, data).iloc[used]
+    design = surface_design(trend, sites, table, covariates, "the data")
     return sites, detrend(values, design)
