@@ -5,17 +5,28 @@ mean just what they would in a small file.
 """
 
 import io
+import os
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from pandas.api.types import union_categoricals
 
-from stjax.data.reading.formats.text import Rows, split_lines
+from stjax.data.reading.formats.text import Rows, count_lines, split_lines
 
-_BLOCK = 1 << 24
+_BLOCK = 1 << 22
+_MOST_THREADS = 8
 _NEWLINE, _QUOTE, _HASH, _SPACE = b'\n"# '
+
+
+class _Irregular(Exception):
+    """Rows differ in length, or quoted cells span lines."""
+
+
+class _NotNumbers(Exception):
+    """A column that began with plain numbers holds something else."""
 
 
 class Body(NamedTuple):
@@ -51,43 +62,49 @@ def read_body(
     """
     delimiter = str(rows.delimiter)
     header = rows.data[:4_000_000].split(b"\n", body.header)[body.header - 1] + b"\n"
-    parts: list[list[Any]] = [[] for _ in range(body.width)]
-    lines, line = [], 1
-    for block in _blocks(rows.data):
-        if (shape := _shape(block, delimiter)) is None:
-            return None
-        starts, ends, counts = shape
+
+    def parse(span: tuple[int, int, int]) -> list[Any]:
+        """The lines of the rows in a block, and then its columns."""
+        start, end, line = span
+        block = rows.data[start:end]
+        block = block if block.endswith(b"\n") else block + b"\n"
+        starts, ends, counts = _shape(block, delimiter)
         numbers = np.arange(line, line + len(ends), dtype=np.int32)
-        line += len(ends)
-        keep = (numbers >= body.first) & (numbers <= body.last)
+        keep = (numbers >= body.first) & (numbers <= body.last) & (ends > starts)
         raw = np.frombuffer(block, np.uint8)
-        odd = (counts != body.width) | (raw[starts] == _HASH)
-        if body.header and header in block:
-            alike = np.flatnonzero((ends - starts == len(header) - 1) & (raw[starts] == header[0]))
+        leads = raw[starts]
+        odd = (counts != body.width) | (leads == _HASH)
+        alike = np.flatnonzero((ends - starts == len(header) - 1) & (leads == header[0]))
+        if body.header and len(alike) and header in block:
             odd[[at for at in alike if block.startswith(header, starts[at])]] = True
-        keep &= ends > starts
         for at in np.flatnonzero(odd & keep):
             cells = split_lines(block[starts[at] : ends[at] + 1], name, delimiter).cells[0]
             keep[at] = not skip(int(numbers[at]), cells)
             if keep[at] and counts[at] != body.width:
-                return None
+                raise _Irregular
         if not keep.any():
-            continue
+            return []
         if not keep.all():
             block = raw[np.repeat(keep, ends - starts + 1)].tobytes()
         frame = _parsed(block, delimiter, body)
-        if frame is None and body.floats:  # text among the numbers, to be named or declared
-            return read_body(rows, name, body._replace(floats=frozenset()), skip)
-        if frame is None or frame.shape != (keep.sum(), body.width):
-            return None
-        lines.append(numbers[keep])
-        for part, (_, column) in zip(parts, frame.items(), strict=True):
-            part.append(_as_texts(column) if column.dtype.kind == "O" else column.to_numpy())
-    columns = []
-    for at, part in enumerate(parts):
-        whole = np.concatenate(part) if at in body.floats else union_categoricals(part)
-        columns.append(pd.Series(whole, copy=False))
-        part.clear()
+        if frame.shape != (keep.sum(), body.width):
+            raise _Irregular
+        columns = (c.to_numpy() if c.dtype.kind == "f" else _as_texts(c) for _, c in frame.items())
+        return [numbers[keep], *columns]
+
+    pool = ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS))
+    try:
+        lines, *parts = zip(*filter(None, pool.map(parse, _spans(rows.data))), strict=True)
+    except _Irregular:
+        return None
+    except _NotNumbers:  # text among the numbers, to be named or declared
+        return read_body(rows, name, body._replace(floats=frozenset()), skip)
+    finally:
+        pool.shutdown(cancel_futures=True)
+    columns = [
+        pd.Series(np.concatenate(p) if at in body.floats else union_categoricals(p), copy=False)
+        for at, p in enumerate(parts)
+    ]
     return columns, np.concatenate(lines)
 
 
@@ -96,40 +113,51 @@ def _as_texts(column: pd.Series) -> pd.Categorical:
     return pd.Categorical.from_codes(column.cat.codes, column.cat.categories.astype(object))
 
 
-def _blocks(data: bytes) -> Iterator[bytes]:
-    """Runs of whole lines, each ending in a newline."""
-    start = 0
+def _spans(data: bytes) -> Iterator[tuple[int, int, int]]:
+    """Runs of whole lines: where each starts and ends, and its first line."""
+    start, line = 0, 1
+    # Each block costs a little for every column, so a wide table gets longer ones.
+    size = max(_BLOCK, min(8 * _BLOCK, 400 * _BLOCK // (count_lines(data[:_BLOCK]) + 1)))
     while start < len(data):
-        end = data.find(b"\n", start + _BLOCK) + 1 or len(data)
-        yield data[start:end] if data[end - 1] == _NEWLINE else data[start:end] + b"\n"
-        start = end
+        end = data.find(b"\n", start + size) + 1 or len(data)
+        yield start, end, line
+        start, line = end, line + count_lines(memoryview(data)[start:end])
 
 
-def _shape(block: bytes, delimiter: str) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
-    """Where each line starts and ends, and its count of cells. `None` if quotes span lines."""
+def _shape(block: bytes, delimiter: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Where each line starts and ends, and its count of cells."""
     raw = np.frombuffer(block, np.uint8)
-    ends = np.flatnonzero(raw == _NEWLINE)
+    breaks = raw == _NEWLINE
     if delimiter == " ":  # the last character of each cell
-        blank = (raw == _SPACE) | (raw == _NEWLINE)
-        marks = np.flatnonzero(~blank[:-1] & blank[1:])
+        blank = (raw == _SPACE) | breaks
+        marks = np.append(~blank[:-1] & blank[1:], False)
     else:
-        marks = np.flatnonzero(raw == ord(delimiter))
+        marks = raw == ord(delimiter)
     if b'"' in block:
         quoted = np.logical_xor.accumulate(raw == _QUOTE)
-        if quoted[ends].any():
-            return None
-        marks = marks[~quoted[marks]]
-    counts = np.diff(np.searchsorted(marks, ends), prepend=0) + (delimiter != " ")
-    return np.concatenate([[0], ends[:-1] + 1]), ends, counts
+        if (quoted & breaks).any():
+            raise _Irregular
+        marks &= ~quoted
+    marks |= breaks
+    places = np.flatnonzero(marks)
+    last = np.flatnonzero(breaks[places])
+    ends = places[last]
+    return (
+        np.concatenate([[0], ends[:-1] + 1]),
+        ends,
+        np.diff(last, prepend=-1) - (delimiter == " "),
+    )
 
 
-def _parsed(block: bytes, delimiter: str, body: Body) -> pd.DataFrame | None:
+def _parsed(block: bytes, delimiter: str, body: Body) -> pd.DataFrame:
     options: dict[str, Any] = {
         "sep": r"\s+" if delimiter == " " else delimiter,
         "dtype": {at: "float64" if at in body.floats else "category" for at in range(body.width)},
         "na_values": dict.fromkeys(body.floats, body.gaps),
         "decimal": body.decimal,
     }
+    # Skipping spaces slows pandas by half, and text is trimmed later in any case.
+    padded = b'"' in block or f"{delimiter} ".encode() in block[:100_000]
     if body.exact:
         options["float_precision"] = "round_trip"
     try:
@@ -137,9 +165,9 @@ def _parsed(block: bytes, delimiter: str, body: Body) -> pd.DataFrame | None:
             io.BytesIO(block),
             header=None,
             keep_default_na=False,
-            skipinitialspace=True,
+            skipinitialspace=padded,
             low_memory=False,
             **options,
         )
     except ValueError:
-        return None
+        raise (_NotNumbers if body.floats else _Irregular) from None

@@ -43,7 +43,8 @@ def load(source: Any, fallback_name: str, options: Options) -> tuple[str, Any]:
                     note("file", f"{name}: NetCDF")
                     return name, netcdf.opened(path)
                 limits.check_bytes(path.stat().st_size, name)
-                data = file.read(limits.MAX_FILE_BYTES + 1)
+                # A pipe has no size to check beforehand.
+                data = path.read_bytes() if path.is_file() else file.read(limits.MAX_FILE_BYTES + 1)
         except OSError as error:
             raise UnreadableFile(f"cannot open {str(source)!r}: {error.strerror}") from None
     else:

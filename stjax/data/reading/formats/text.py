@@ -7,6 +7,8 @@ import io
 import re
 from typing import NamedTuple
 
+import numpy as np
+
 from stjax.data import limits
 from stjax.data.reading.account import guess, note
 
@@ -41,9 +43,10 @@ class Rows(NamedTuple):
 
 def as_utf8(data: bytes, name: str, encoding: str | None) -> bytes:
     """A text file as UTF-8 with plain line ends, and with no byte-order marks or padding."""
-    if encoding is not None or b"\0" in data[:4096] or not _is_utf8(data):
+    plain = data.isascii()
+    if encoding is not None or b"\0" in data[:4096] or not (plain or _is_utf8(data)):
         data = _decode(data, name, encoding).encode(errors="replace")
-    data = data.replace(codecs.BOM_UTF8, b"") if not data.isascii() else data
+    data = data if plain else data.replace(codecs.BOM_UTF8, b"")
     if b"\r" in data:
         data = re.sub(rb"\r\r+\n?", b"\n", data) if b"\r\r" in data else data
         data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
@@ -62,8 +65,10 @@ def split(data: bytes, name: str, delimiter: str | None) -> Rows:
     note("file", f"{name}: text, cut at {'spaces' if delimiter == ' ' else repr(delimiter)}")
     if len(data) < LARGE:
         return split_whole(data, name, delimiter)
-    count = data.count(b"\n")
-    limits.check_table(count, 0 if delimiter == " " else data.count(delimiter.encode()), name)
+    count = count_lines(data)
+    sample = data[:LARGE]
+    cells = len(sample.split()) if delimiter == " " else len(sample.split(delimiter.encode()))
+    limits.check_table(count, cells * len(data) // len(sample), name)
     head, tail = 0, len(data)
     for number in range(_HEAD_LINES):
         if number < 20 or head < 2_000_000:
@@ -77,6 +82,13 @@ def split(data: bytes, name: str, delimiter: str | None) -> Rows:
     top = split_lines(data[:head], name, delimiter)
     bottom = split_lines(data[tail:], name, delimiter, first)
     return Rows(top.cells + bottom.cells, top.lines + bottom.lines, delimiter, data, partial=True)
+
+
+def count_lines(data: bytes | memoryview) -> int:
+    """The number of newlines, several times faster than `bytes.count`."""
+    raw = np.frombuffer(data, np.uint8)
+    pieces = (raw[start : start + (1 << 18)] for start in range(0, len(raw), 1 << 18))
+    return sum(int(np.count_nonzero(piece == ord("\n"))) for piece in pieces)
 
 
 def split_whole(data: bytes, name: str, delimiter: str) -> Rows:
@@ -108,8 +120,6 @@ def split_lines(data: bytes, name: str, delimiter: str, first: int = 1) -> Rows:
 
 
 def _is_utf8(data: bytes) -> bool:
-    if data.isascii():
-        return True
     decoder = codecs.getincrementaldecoder("utf-8")()
     try:
         for start in range(0, len(data), 1 << 22):

@@ -199,7 +199,10 @@ def _among(values: np.ndarray, marks: list[float]) -> np.ndarray:
         for start in range(0, flat.size, 1 << 16):  # in pieces that stay in the cache
             part = flat[start : start + (1 << 16)]
             single = part.astype(np.float32)
-            near = np.flatnonzero(np.isin(single, rounded) | (np.abs(single) > 1e19))
+            within = rounded[
+                (rounded >= np.fmin.reduce(single)) & (rounded <= np.fmax.reduce(single))
+            ]
+            near = np.flatnonzero(np.isin(single, within) | (np.abs(single) > 1e19))
             part, single = part[near], single[near]
             same = np.isin(part, marks) | ((single == part) & np.isin(single, rounded))
             for mark in (mark for mark in marks if abs(mark) > 1e19):

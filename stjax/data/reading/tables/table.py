@@ -79,10 +79,18 @@ class Table:
     def distinct(self, column: str) -> tuple[np.ndarray, list[str]]:
         """For each row an index into the column's distinct texts, and those texts."""
         if column not in self._distinct:
-            codes, cells = pd.factorize(self.columns[column], use_na_sentinel=False)
-            texts = np.array([as_text(cell) for cell in np.asarray(cells, object)], dtype=object)
-            merged, texts = pd.factorize(texts)
-            self._distinct[column] = merged.astype(np.int32)[codes], texts.tolist()
+            series = self.columns[column]
+            if isinstance(series.dtype, pd.CategoricalDtype):  # its codes serve as they are
+                codes = series.cat.codes.to_numpy()
+                used = pd.unique(codes)
+                cells = np.append(np.asarray(series.cat.categories, object), np.array([None]))
+            else:
+                codes, cells = pd.factorize(series, use_na_sentinel=False)
+                used, cells = slice(None), np.asarray(cells, object)
+            merged, texts = pd.factorize(np.array([as_text(c) for c in cells[used]], dtype=object))
+            lookup = np.zeros(len(cells), np.int32)
+            lookup[used] = merged
+            self._distinct[column] = lookup[codes], texts.tolist()
         return self._distinct[column]
 
     def text(self, column: str) -> np.ndarray:
