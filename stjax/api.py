@@ -8,6 +8,9 @@ from stjax.kalman import StateSpace
 from stjax.models.advection import Advection
 from stjax.models.component import Component
 from stjax.models.continuous import Continuous, Gneiting, Metric
+from stjax.models.families.continuous import Gamma, StudentT, Tweedie
+from stjax.models.families.counts import Binomial, NegativeBinomial, Poisson
+from stjax.models.families.family import Family
 from stjax.models.low_rank import LowRank
 from stjax.models.model import Model
 from stjax.models.separable import Separable
@@ -19,7 +22,7 @@ from stjax.numerics.constraints import Constraint, Covariance, Interval, Positiv
 from stjax.numerics.memory import TooLargeError
 from stjax.numerics.parameters import constant, parameter
 from stjax.numerics.stationary import Stationary
-from stjax.prediction.labelling import PredictionWarning
+from stjax.prediction.laws import PredictionWarning
 from stjax.prediction.places import grid
 from stjax.space import (
     Anisotropic,
@@ -71,6 +74,7 @@ __all__ = [
     "Advection",
     "Anisotropic",
     "Basis",
+    "Binomial",
     "Bisquare",
     "Bootstrap",
     "BoxCox",
@@ -81,9 +85,11 @@ __all__ = [
     "Cosine",
     "Covariance",
     "Exponential",
+    "Family",
     "Fit",
     "FitWarning",
     "Fits",
+    "Gamma",
     "Gaussian",
     "Gneiting",
     "Identity",
@@ -99,8 +105,10 @@ __all__ = [
     "Matern52",
     "Metric",
     "Model",
+    "NegativeBinomial",
     "Panel",
     "Points",
+    "Poisson",
     "Polynomial",
     "Positive",
     "PrecisionWarning",
@@ -117,10 +125,12 @@ __all__ = [
     "StateSpace",
     "Static",
     "Stationary",
+    "StudentT",
     "Study",
     "StudyGrid",
     "TooLargeError",
     "Toroidal",
+    "Tweedie",
     "VaryingVAR",
     "Wendland",
     "White",

@@ -1,7 +1,7 @@
 """`AdaptiveFRK`: the settings of the recursion, and how it reads a panel."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import numpy as np
@@ -58,6 +58,8 @@ class AdaptiveFRK(eqx.Module):
     basis: Basis = constant()
     trend_basis: Basis | None = constant()
     transform: Transform = constant()
+    family: ClassVar[None] = None
+    offset: ClassVar[None] = None
     ridge: Any = parameter(Positive())
     rho_trend: Any = parameter(Positive(or_zero=True))
     rho_cov: Any = parameter(Positive(or_zero=True))

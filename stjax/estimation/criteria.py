@@ -23,11 +23,13 @@ class Evaluation(NamedTuple):
         coefficients: Of the orthonormal columns, flattened from `(term, variable)`.
         root: `root @ root.T` is their covariance, given the other parameters. A coefficient that a
             diffuse state absorbs has 0 on the diagonal.
+        memory: What the next evaluation nearby can start from.
     """
 
     value: Float[Array, ""]
     coefficients: Array
     root: Array
+    memory: Any = None
 
     @classmethod
     def without_trend(cls, value: Array) -> "Evaluation":
@@ -43,6 +45,10 @@ class Criterion(eqx.Module):
     sandwich: ClassVar[bool] = False
     """Whether standard errors need `score_cov` as well as the Hessian."""
 
+    searches_trend: ClassVar[bool] = False
+    """Whether the search moves the trend too, by one more coordinate for each coefficient. The
+    `root` of an evaluation then only shows which of them are absorbed."""
+
     @abc.abstractmethod
     def __call__(self, model: Any, problem: Any) -> Evaluation: ...
 
@@ -57,6 +63,17 @@ class Criterion(eqx.Module):
     def prepare(self, model: Any, problem: Any) -> Self:
         """This criterion, holding whatever it can compute once for all parameter values."""
         return self
+
+    def at(self, place: Array) -> Self:
+        """With `searches_trend`: this criterion, with the trend at these coordinates."""
+        return self
+
+    def resumed(self, memory: Any) -> Self:
+        """This criterion, going on from the `memory` of an earlier evaluation."""
+        return self
+
+    def check(self, model: Any, problem: Any, encoder: Any) -> None:
+        """Where the value is not finite: raise, if it can tell the user why."""
 
     def score_cov(self, model_at: Callable[[Array], Any], x: Array, problem: Any) -> Array:
         """With `sandwich`: the covariance of the gradient in `x` of the value at `model_at(x)`."""

@@ -53,7 +53,11 @@ def check_variation(model: Model, data: Data, problem: Problem) -> None:
 def check_repeats(model: Model, problem: Problem) -> None:
     """Raise if two rows of Points have no noise, and nothing in the model can tell them apart."""
     events = problem.sites
-    if not (is_off(model.noise) and isinstance(events, Events)) or is_traced(problem):
+    if (
+        not (is_off(model.noise) and isinstance(events, Events))
+        or model.family
+        or is_traced(problem)
+    ):
         return
     pairs = [part.separable() or part.low_rank() for part in model.parts]
     static = all(pair and pair[1].constant for pair in pairs)
@@ -79,7 +83,7 @@ def check_distinct(model: Model, data: Data, problem: Problem) -> None:
     """Raise if two stations share a place and nothing in the model can tell them apart."""
     if isinstance(data, Points):
         return check_repeats(model, problem)
-    if not is_off(model.noise) or model.known_variance:
+    if not is_off(model.noise) or model.known_variance or model.family:
         return
     kernels = [getattr(part, "space", None) for part in model.parts if part.start_rank]
     if any(kernel is None or not is_off(kernel.white_share()) for kernel in kernels):

@@ -81,15 +81,25 @@ class Estimator(eqx.Module):
                     f"priors names {name!r}, but the parameters are {', '.join(names)}"
                 )
         free, start = Free.of(model, options.fixed)
+        start = np.pad(start, (0, len(to_terms) * chosen.searches_trend))
         return cls(model, free, start, chosen.estimating(free.names), to_terms, options)
 
+    @property
+    def size(self) -> int:
+        """How many of the search's coordinates are the model's parameters. Any trend's follow."""
+        return sum(self.free.sizes)
+
+    def owners(self) -> list[str]:
+        """For each coordinate of the search, the name of its parameter."""
+        return self.free.owners() + ["trend"] * (len(self.start) - self.size)
+
     def model_at(self, x: Array) -> Any:
-        return with_parameters(self.model, self.free.values(x))
+        return with_parameters(self.model, self.free.values(x[: self.size]))
 
     def loss(self, x: Array, problem: Any) -> tuple[Array, tuple[Array, Any]]:
-        values = self.free.values(x)
+        values = self.free.values(x[: self.size])
         model = with_parameters(self.model, values)
-        value, coefficients, root = self.criterion(model, problem)
+        value, coefficients, root, memory = self.criterion.at(x[self.size :])(model, problem)
         loss = -value
         if self.options.penalty is not None:
             loss += self.options.penalty(model)
@@ -97,7 +107,7 @@ class Estimator(eqx.Module):
             if name in values:
                 loss -= jnp.sum(getattr(prior, "log_prob", prior)(values[name]))
         reported = [*(v.ravel() for v in values.values()), self.to_terms @ coefficients]
-        return loss, (jnp.concatenate(reported), (value, root))
+        return loss, (jnp.concatenate(reported), (value, root, memory))
 
     def run(
         self,
@@ -113,12 +123,16 @@ class Estimator(eqx.Module):
         if not traced:
             problem = jax.tree.map(lambda x: jax.device_put(x) if eqx.is_array(x) else x, problem)
         own = replace(self, criterion=self.criterion.prepare(self.model, problem))
-        compiled = own._for_compiling()
+        compiled, best = own._for_compiling(), np.inf
 
         def function(x: Any) -> Point:
+            nonlocal compiled, best
             point = _point(compiled, x, problem)
             if not traced:
                 point = jax.tree.map(np.asarray, point)
+                if point.loss < best:
+                    resumed = compiled.criterion.resumed(point.extra[2])
+                    compiled, best = replace(compiled, criterion=resumed), point.loss
             if tick is not None:
                 tick(point)
             return point
@@ -146,7 +160,7 @@ class Estimator(eqx.Module):
         return replace(self, options=options)
 
     def _without_search(self, found: tuple[Array, tuple[Array, Any]]) -> Estimates:
-        _, (reported, (value, root)) = (
+        _, (reported, (value, root, _)) = (
             found if is_traced(found) else jax.tree.map(np.asarray, found)
         )
         none, valid = np.zeros(0, dtype=bool), namespace(value).isfinite(value)
@@ -158,7 +172,8 @@ class Estimator(eqx.Module):
         xp = namespace(values, root, self.to_terms)
         before = len(values) - len(root)
         absorbed = xp.pad(xp.diag(root) == 0, (before, 0))
-        spread = xp.hstack([spread, xp.pad(self.to_terms @ root, ((before, 0), (0, 0)))])
+        own = self.to_terms @ root * (not self.criterion.searches_trend)
+        spread = xp.hstack([spread, xp.pad(own, ((before, 0), (0, 0)))])
         return xp.where(absorbed, np.nan, values), xp.where(absorbed[:, None], np.nan, spread)
 
     def _uncertainty(self, found: Minimum, problem: Any) -> Estimates:
@@ -168,7 +183,7 @@ class Estimator(eqx.Module):
                 "the likelihood or its gradient is not finite at the starting values: the "
                 "covariance is singular there. Give the model noise or a nugget, or other starts"
             )
-        xp, (value, root) = namespace(point), point.extra
+        xp, (value, root, _) = namespace(point), point.extra
         curved = bend.values > bend.floor()
         spread = bend.jacobian @ (bend.root() * curved)
         if self.criterion.sandwich:
@@ -177,7 +192,7 @@ class Estimator(eqx.Module):
             spread = spread @ (vectors * xp.sqrt(xp.maximum(values, 0)))
         along = (bend.jacobian @ bend.vectors) ** 2
         flat = (along * ~curved).sum(axis=1) > 0.01 * along.sum(axis=1)
-        flat &= np.arange(len(flat)) < len(flat) - len(root)
+        flat &= np.arange(len(flat)) < len(flat) - len(root) * (not self.criterion.searches_trend)
         values, spread = self._with_trend(
             point.reported, xp.where(flat[:, None], np.nan, spread), root
         )

@@ -1,6 +1,7 @@
 """The criterion that each `method` names."""
 
 from stjax.estimation.criteria import Criterion, Likelihood
+from stjax.estimation.laplace import Laplace
 from stjax.estimation.lattice.adjusted import Adjusted, Moments
 from stjax.estimation.lattice.block_filter import block_solver
 from stjax.estimation.lattice.toroidal import Toroidal
@@ -22,6 +23,8 @@ _COMPLETE = {
 
 def criterion(model: Model, problem: Problem, method: str, solver: str) -> Criterion:
     """The criterion that `method` names, for a model that is bound to the data."""
+    if model.family is not None:
+        return Laplace.of(model, problem, method, solver)
     if method in ("ml", "reml"):
         return Likelihood(choose(model, problem, "likelihood", solver).solver, method == "reml")
     return _lattice_criterion(model, problem, method, solver)

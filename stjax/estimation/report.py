@@ -66,7 +66,7 @@ class Report:
             params,
             {name: np.moveaxis(value, 0, -1) for name, value in spread.items()},
             estimator.free.names,
-            len(estimator.start) + int((~absorbed).sum()),
+            estimator.size + int((~absorbed).sum()),
             observed,
             float(found.loglik),
             estimator.criterion.is_likelihood,
@@ -121,7 +121,7 @@ def _problems(estimator: Estimator, found: Estimates, variables: int) -> list[st
             where if found.distance > 0.003 else "at a saddle, or at the edge of the valid region"
         )
         problems.append(f"The fit did not converge: it stopped {where}; {remedy}.")
-    owners = zip(estimator.free.owners(), found.at_edge, strict=True)
+    owners = zip(estimator.owners(), found.at_edge, strict=True)
     edges = list(dict.fromkeys(name for name, at_edge in owners if at_edge))
     if edges:
         problems.append(

@@ -13,6 +13,7 @@ from stjax.estimation.progress import progress_bar
 from stjax.estimation.report import Report
 from stjax.models import starting
 from stjax.models.encoder import Encoder
+from stjax.models.families.names import suggestion
 from stjax.models.model import Model
 from stjax.models.point_encoder import encode
 from stjax.models.problem import Problem
@@ -55,8 +56,17 @@ class Setup(NamedTuple):
             model, chosen, np.kron(encoder.trend.to_terms, np.eye(variables)), options
         )
         if start:
-            data_checks.check_enough(observed, terms + len(estimator.start))
+            data_checks.check_enough(observed, terms + estimator.size)
         return cls(encoder, problem, estimator)
+
+    def run(self, progress: bool | None) -> Fitted:
+        """Fit eagerly."""
+        try:
+            found = search(self.estimator, self.problem, progress)
+        except ValueError:
+            self.estimator.criterion.check(self.estimator.model, self.problem, self.encoder)
+            raise
+        return self.finish(found)
 
     def finish(self, found: Estimates) -> Fitted:
         values, estimator = self.problem.values, self.estimator
@@ -68,6 +78,14 @@ class Setup(NamedTuple):
                 "takes it at half the smallest positive reading. No estimate depends on this."
             )
             report = dataclasses.replace(report, notes=(*report.notes, note))
+        if estimator.model.family is None and estimator.size:
+            for name, series in zip(self.encoder.origin.variables, values.T, strict=True):
+                if advice := suggestion(series):
+                    problem = (
+                        f"The model is Gaussian, but the readings of {name!r} are {advice.reason}; "
+                        f"consider family={advice.family!r}."
+                    )
+                    report = dataclasses.replace(report, problems=(*report.problems, problem))
         return Fitted(
             with_parameters(estimator.model, report.params), report, self.encoder, estimator.options
         )

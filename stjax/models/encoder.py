@@ -3,6 +3,7 @@
 import functools
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -13,7 +14,9 @@ from stjax.data.times import show
 from stjax.models.continuous import paced
 from stjax.models.formula import STEP
 from stjax.models.model import Model
+from stjax.models.offset import Offset
 from stjax.models.problem import Problem
+from stjax.models.readings import check_readings
 from stjax.models.trend import Lookup, Trend
 from stjax.numerics.arrays import is_traced
 from stjax.numerics.parameters import replace
@@ -121,6 +124,28 @@ class Encoder:
             return None
         return np.stack(np.broadcast_arrays(*(lookup(n).astype(float) for n in names)), axis=2)
 
+    @functools.cached_property
+    def offset(self) -> Offset | None:
+        given = self.model.offset
+        return None if given is None else Offset(given, self.lookup(self.origin))
+
+    def trials(self, lookup: Lookup) -> np.ndarray | None:
+        """The numbers of trials `(time or 1, site or 1, 1)`, if a covariate holds them."""
+        for name in self.model.family.covariates if self.model.family else ():
+            if lookup(name).dtype == object:
+                raise ValueError(f"the trials must be numbers, but the covariate {name!r} is text")
+            return lookup(name)[..., None].astype(float)
+        return None
+
+    def beside(self, data: Any, values: Any, lookup: Lookup) -> dict[str, Any]:
+        """A `Problem`'s `offset` and `trials`. Raises if a reading does not suit the family."""
+        offset, trials = self.offset and self.offset(lookup), self.trials(lookup)
+        if not is_traced(values):
+            check_readings(
+                self.model, np.asarray(values), offset, trials, lambda *c: self.cell_name(data, *c)
+            )
+        return jax.tree.map(np.nan_to_num, {"offset": offset, "trials": trials})
+
     def problem(self, data: Panel) -> Problem:
         """The fitted data, or other rows at its sites."""
         lookup = self.lookup(data)
@@ -136,6 +161,7 @@ class Encoder:
             self.inputs(lookup, data.times),
             None if known is None else np.nan_to_num(known, nan=1.0),
             data.with_values(data.values).gaps,
+            **self.beside(data, data.values, lookup),
         )
 
     def cell_name(self, data: Panel, time: int, site: int, variable: int | None = None) -> str:

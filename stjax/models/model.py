@@ -1,5 +1,6 @@
-"""The model: `transform(y) = trend + sum of components + noise`."""
+"""The model: a trend and a sum of components, under Gaussian readings or a family of others."""
 
+import numbers
 from collections import OrderedDict
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, Self
@@ -8,7 +9,9 @@ import equinox as eqx
 import numpy as np
 
 from stjax.models.component import Component
-from stjax.models.transforms import Transform, as_transform
+from stjax.models.families.family import Family
+from stjax.models.families.names import as_family
+from stjax.models.transforms import Transform, Untransformed, as_transform
 from stjax.numerics.arrays import as_float
 from stjax.numerics.constraints import Positive
 from stjax.numerics.parameters import constant, is_off, parameter, replace
@@ -16,7 +19,9 @@ from stjax.space.sites import Sites
 
 
 class Model(eqx.Module):
-    """`transform(y) = trend + sum of components + noise`.
+    """`transform(y) = offset + trend + sum of components + noise`.
+
+    With a `family`, that sum is instead the link of the mean of a reading.
 
     Args:
         components: One component, or a dict of them by name, or a list.
@@ -28,6 +33,9 @@ class Model(eqx.Module):
         noise_by: `"site"` gives each station its own, and `noise` the shape `(site, variable)`.
         known_variance: The name of a covariate, or one for each variable, that holds variances
             to add to `noise`, on the transformed scale.
+        family: The law of readings that are not Gaussian, such as `Poisson()` or `"poisson"`. The
+            model then has no `noise` unless it is given a value.
+        offset: A known term, such as `"log(population)"`: an expression in covariates, or a number.
         coefficients: `(term, variable)` trend coefficients, which only simulation reads. They are
             0 by default, and a fit's model has its estimates.
     """
@@ -40,6 +48,8 @@ class Model(eqx.Module):
     known_variance: tuple[str, ...] = eqx.field(static=True, default=())
     coefficients: Any = constant(default=None)
     frame: Any = constant(default=None, repr=False)
+    family: Family | None = eqx.field(default=None, metadata={"optional": True})
+    offset: str | float | None = eqx.field(static=True, default=None, metadata={"optional": True})
 
     def __init__(
         self,
@@ -50,6 +60,8 @@ class Model(eqx.Module):
         *,
         noise_by: Literal["variable", "site"] = "variable",
         known_variance: str | Sequence[str] = (),
+        family: Family | str | None = None,
+        offset: str | float | None = None,
         coefficients: Any = None,
     ) -> None:
         # JAX sorts the keys of a plain dict, which would reorder a summary's rows.
@@ -59,7 +71,14 @@ class Model(eqx.Module):
         if not (trend is None or isinstance(trend, str)):
             raise TypeError(f"trend is {trend!r}, but it must be a formula such as '1', or None")
         self.trend, self.transform = trend, as_transform(transform)
-        self.noise, self.noise_by = noise, noise_by
+        self.family, self.offset = as_family(family), _as_offset(offset)
+        if self.family is not None and not isinstance(self.transform, Untransformed):
+            raise ValueError(
+                f"the model has both the {type(self.family).__name__} family and the "
+                f"{self.transform.name} transform; a family has its own link, so give one of them"
+            )
+        self.noise = 0.0 if noise is None and self.family is not None else noise
+        self.noise_by = noise_by
         single = isinstance(known_variance, str)
         self.known_variance = (known_variance,) if single else tuple(known_variance)
         self.coefficients, self.frame = as_float(coefficients), None
@@ -87,6 +106,8 @@ class Model(eqx.Module):
     def bind(self, sites: Sites, variables: int) -> Self:
         """The model with its parameters broadcast, and its bases anchored to these sites."""
         bound = self.with_parts([part.bind(sites, variables) for part in self.parts])
+        if self.family is not None:
+            self.family.check_shapes(variables)
         if self.noise is None or is_off(self.noise):
             return bound
         shape = (len(sites), variables) if self.noise_by == "site" else (variables,)
@@ -100,15 +121,26 @@ class Model(eqx.Module):
         return replace(bound, noise=noise * np.ones(shape))
 
 
+def _as_offset(offset: Any) -> str | float | None:
+    if offset is None or isinstance(offset, str):
+        return offset
+    if not isinstance(offset, numbers.Real) or not np.isfinite(float(offset)):
+        raise TypeError(
+            f"offset is {offset!r:.40}, but it must be one number or an expression such as "
+            "'log(population)'; give an array to the data, as a covariate"
+        )
+    return float(offset)
+
+
 def _named(components: Any) -> dict[str, Component]:
     if isinstance(components, Mapping):
         named = dict(components)
     elif isinstance(components, list | tuple) and len(components) != 1:
         kinds = [type(part).__name__.lower() for part in components]
-        numbers = (
+        counts = (
             kinds[: i + 1].count(k) if kinds.count(k) > 1 else "" for i, k in enumerate(kinds)
         )
-        named = {f"{k}{n}": part for k, n, part in zip(kinds, numbers, components, strict=True)}
+        named = {f"{k}{n}": part for k, n, part in zip(kinds, counts, components, strict=True)}
     else:
         named = {"": components[0] if isinstance(components, list | tuple) else components}
     if not named:

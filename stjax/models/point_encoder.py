@@ -133,6 +133,7 @@ class PointEncoder(Encoder):
             {},
             None if known is None else np.nan_to_num(known, nan=1.0),
             gaps,
+            **self.beside(data, values, lookup),
         )
 
     def cell_name(self, data: Any, time: int, site: int, variable: int | None = None) -> str:

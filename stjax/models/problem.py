@@ -1,5 +1,6 @@
 """The data as arrays with no labels, so that new data of the same shape reuses compiled code."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -25,6 +26,8 @@ class Problem(eqx.Module):
         design_logdet: `log|W|`, where `W` maps their coefficients to those of the terms.
         inputs: Exogenous series by name.
         known: Known noise variances `(time or 1, site or 1, variable or 1)`, or `None`.
+        offset: A known term of the mean, `(time or 1, site or 1, 1)`, or `None`; as is `trials`.
+        trend: `(term, variable)` coefficients at which predictions hold the trend, or `None`.
     """
 
     values: Any
@@ -34,6 +37,9 @@ class Problem(eqx.Module):
     inputs: dict[str, Any]
     known: Any
     gaps: Gaps = eqx.field(static=True)
+    offset: Any = None
+    trials: Any = None
+    trend: Any = None
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -42,34 +48,35 @@ class Problem(eqx.Module):
     def with_values(self, values: np.ndarray) -> "Problem":
         return replace(self, values=values, gaps=count_gaps(values))
 
+    def _cellwise(self, change: Callable[[Any], Any]) -> dict[str, Any]:
+        """The arrays beside `values` that run over times and sites, each changed."""
+        names = ("design", "known", "offset", "trials")
+        return jax.tree.map(change, {name: getattr(self, name) for name in names})
+
     def take(self, index: np.ndarray) -> "Problem":
         """At some of the sites, which keep their identities."""
 
         def cut(array: Any) -> Any:
-            return array if array is None or array.shape[1] == 1 else array[:, index]
+            return array if array.shape[1] == 1 else array[:, index]
 
-        part = replace(
-            self, sites=self.sites.take(index), design=cut(self.design), known=cut(self.known)
-        )
+        part = replace(self, sites=self.sites.take(index), **self._cellwise(cut))
         return part.with_values(self.values[:, index])
 
     def until(self, steps: int) -> "Problem":
         """The first `steps` times."""
-        timed = jax.tree.map(lambda x: x[:steps], (self.design, self.inputs, self.known))
-        part = replace(self, design=timed[0], inputs=timed[1], known=timed[2])
+        inputs = {name: series[:steps] for name, series in self.inputs.items()}
+        part = replace(self, inputs=inputs, **self._cellwise(lambda x: x[:steps]))
         return part.with_values(self.values[:steps])
 
     def joined(self, extra: Sites) -> "Problem":
         """With more sites, at which nothing is seen."""
 
         def pad(array: Any) -> Any:
-            if array is None or array.shape[1] == 1:
+            if array.shape[1] == 1:
                 return array
             return np.pad(array, ((0, 0), (0, len(extra)), (0, 0)), "edge")
 
-        whole = replace(
-            self, sites=self.sites.join(extra), design=pad(self.design), known=pad(self.known)
-        )
+        whole = replace(self, sites=self.sites.join(extra), **self._cellwise(pad))
         blank = np.full((self.shape[0], len(extra), self.shape[2]), np.nan)
         return whole.with_values(np.concatenate([self.values, blank], axis=1))
 
@@ -171,9 +178,11 @@ def observe(
     if not isinstance(model.transform, Untransformed):  # XLA would sum an array of zeros
         log_jacobian = jnp.where(seen, model.transform.log_slope(values, seen), 0).sum()
     mean, memory = driven_mean(model, problem.sites, problem.inputs, earlier and earlier.memory)
+    mean = mean if problem.offset is None else mean + problem.offset
     values = jnp.where(seen, model.transform.forward(values) - mean, 0)
     design = jnp.asarray(problem.design)
-    shift = _least_squares(design, values, seen) if earlier is None else earlier.shift
+    shift = problem.trend if earlier is None else earlier.shift
+    shift = _least_squares(design, values, seen) if shift is None else shift
     if design.shape[2]:
         values = jnp.where(seen, values - (design[..., None] * shift).sum(axis=2), 0)
     noise = noise_variance(model.noise, problem.known)

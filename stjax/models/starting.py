@@ -14,8 +14,11 @@ from stjax.time import moments
 
 
 def detrended(model: Model, problem: Problem) -> np.ndarray:
-    """The transformed data less a least-squares trend, with NaN in the gaps."""
-    values = np.array(model.transform.forward(np.asarray(problem.values)))
+    """The data on the model's scale, less the offset and a least-squares trend; NaN in the gaps."""
+    scale = (
+        model.family.with_trials(problem.trials).guess if model.family else model.transform.forward
+    )
+    values = scale(np.asarray(problem.values)) - (0 if problem.offset is None else problem.offset)
     design = np.broadcast_to(problem.design, (*values.shape[:2], problem.design.shape[2]))
     for series in np.moveaxis(values, 2, 0) if design.shape[2] else []:
         seen = ~np.isnan(series)
@@ -46,6 +49,9 @@ def start(model: Model, encoder: Encoder, problem: Problem) -> Model:
     model = model.with_parts(parts)
     if model.noise is None:
         model = fill(model, noise=_noise(model, residuals))
+    if model.family is not None:
+        left = _noise(replace(model, noise_by="variable"), residuals)
+        model = replace(model, family=model.family.start(np.asarray(problem.values), left))
     return neutral(model)
 
 

@@ -18,6 +18,10 @@ class Transform(eqx.Module):
     name: ClassVar[str]
     takes_zero: ClassVar[bool] = False
     takes_negative: ClassVar[bool] = False
+    reach: ClassVar[tuple[float, float]] = (0, np.inf)
+    """The ends of the data's scale."""
+    folds: ClassVar[bool] = False
+    """Whether `inverse` takes a negative value to the same place as a positive one."""
 
     @abc.abstractmethod
     def forward(self, values: Any) -> Any: ...
@@ -50,6 +54,7 @@ class Untransformed(Transform):
     name: ClassVar[str] = "none"
     takes_zero: ClassVar[bool] = True
     takes_negative: ClassVar[bool] = True
+    reach: ClassVar[tuple[float, float]] = (-np.inf, np.inf)
 
     def forward(self, values: Any) -> Any:
         return values
@@ -81,10 +86,29 @@ class Log(Transform):
         return centre, centre**2 * np.expm1(variance)
 
 
+class Logit(Transform):
+    """The link of chances and proportions."""
+
+    name: ClassVar[str] = "logit"
+    reach: ClassVar[tuple[float, float]] = (0, 1)
+
+    def forward(self, values: Any) -> Any:
+        xp = namespace(values)
+        return xp.log(values) - xp.log1p(-values)
+
+    def inverse(self, values: Any) -> Any:
+        xp = namespace(values)
+        return xp.exp(-xp.logaddexp(0, -values))
+
+    def log_slope(self, values: Any, seen: Any) -> Any:
+        return -namespace(values).log(values * (1 - values))
+
+
 class Sqrt(Transform):
     """The slope is infinite at 0, so a 0 takes the slope at half the smallest positive value."""
 
     name: ClassVar[str] = "sqrt"
+    folds: ClassVar[bool] = True
     takes_zero: ClassVar[bool] = True
 
     def forward(self, values: Any) -> Any:

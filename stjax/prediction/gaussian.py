@@ -84,4 +84,8 @@ class GaussianPredictor(Predictor):
         return model, predict_arrays(model, problem, targets.request(), lead)
 
     def leave_each_site_out(self, sites: int, refit: bool) -> Moments | None:
-        return leave_each_site_out(self.model, self.problem, sites, refit)
+        found, offset = (
+            leave_each_site_out(self.model, self.problem, sites, refit),
+            self.problem.offset,
+        )
+        return found if found is None or offset is None else (found[0] - offset, found[1])

@@ -1,7 +1,7 @@
 """Labelled results: xarray objects over `(time, site, variable)`, on the scale of the data."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,17 +9,12 @@ import pandas as pd
 
 from stjax.data.panel import Panel
 from stjax.data.times import show
-from stjax.estimation.wald import normal_quantile
-from stjax.models.transforms import Transform
+from stjax.prediction.laws import PredictionWarning
 
 if TYPE_CHECKING:
     import xarray as xr
 
 DIMS = ("time", "site", "variable")
-
-
-class PredictionWarning(UserWarning):
-    """Some predictions do not exist, and are NaN."""
 
 
 def coordinates(times: pd.Index, places: Panel, variables: pd.Index) -> dict[str, Any]:
@@ -29,21 +24,10 @@ def coordinates(times: pd.Index, places: Panel, variables: pd.Index) -> dict[str
     return named | {name: ("site", values) for name, values in axes}
 
 
-def predictions(
-    mean: np.ndarray,
-    variance: np.ndarray,
-    transform: Transform,
-    level: float,
-    coords: dict[str, Any],
-) -> "xr.Dataset":
-    """`prediction`, `sd`, `lower` and `upper` from Gaussian moments on the model's scale."""
+def dataset(arrays: Mapping[str, np.ndarray], level: float, coords: dict[str, Any]) -> "xr.Dataset":
+    """From a law's summary."""
     import xarray as xr
 
-    with np.errstate(invalid="ignore", over="ignore"):
-        half = normal_quantile(level) * np.sqrt(variance)
-        lower, upper = transform.interval(mean - half, mean + half)
-        centre, spread = transform.moments(mean, variance)
-        arrays = {"prediction": centre, "sd": np.sqrt(spread), "lower": lower, "upper": upper}
     return xr.Dataset({k: (DIMS, v) for k, v in arrays.items()}, coords, {"level": level})
 
 

@@ -97,10 +97,22 @@ def condition_on(
             for k in ("logdet", "gram", "observed", "steps")
         }
         carry = carry._replace(centring=centring._replace(log_jacobian=jacobian), **sums)
-    fit = jax.vmap(lambda gram: regress(gram, len(gram) - 1))(
+    held = 0 if problem.trend is None else problem.trend.size
+    fit = jax.vmap(lambda gram: _regression(gram, held, lead is None))(
         carry.gram[None] if grams is None else grams
     )
     return Conditioned(posterior.field, fit, carry, earlier)
+
+
+def _regression(gram: Array, held: int, uncertain: bool) -> Regression:
+    """The last `held` coefficients stay at 0, though if `uncertain` they still add variance."""
+    fit = regress(gram, len(gram) - 1)
+    if not held:
+        return fit
+    free = np.arange(len(fit.root)) < len(fit.root) - held
+    root = fit.root * free
+    fit = fit._replace(coefficients=root @ (root.T @ gram[:-1, -1:]))
+    return fit if uncertain else fit._replace(root=root, null=fit.null * free)
 
 
 def _combine(means: Array, design: Array, fit: Regression) -> tuple[Array, Array, Array]:

@@ -14,6 +14,7 @@ from stjax.estimation.report import Report
 from stjax.models.encoder import Encoder
 from stjax.models.problem import Problem
 from stjax.prediction.history import History
+from stjax.prediction.laws import Law, Readings, Transformed
 from stjax.prediction.posterior import Moments
 from stjax.prediction.targets import Targets
 
@@ -60,9 +61,36 @@ class Predictor(abc.ABC):
         targets.require(self.encoder.trend.covariates)
         return targets
 
+    def offset_at(self, targets: Targets) -> Any:
+        if self.encoder.offset is None:
+            return 0.0
+        targets.require(self.encoder.offset.covariates)
+        return self.encoder.offset(targets.lookup)
+
+    def law(self, targets: Targets, moments: Moments, noise: bool, model: Any = None) -> Law:
+        """Of the signal with these moments or, with `noise`, of readings."""
+        model = model or self.model
+        signal = self.signal(targets, moments, model)
+        if not noise:
+            return signal
+        noisy = dataclasses.replace(signal, noise=self.noise_at(targets, model))
+        if model.family is None:
+            return noisy
+        return Readings(noisy, model.family.with_trials(noisy.factor))
+
+    def signal(self, targets: Targets, moments: Moments, model: Any) -> Transformed:
+        """On the scale of the data, offset included: for a family, the mean of a reading."""
+        mean, family = moments[0] + self.offset_at(targets), model.family
+        if family is None:
+            return Transformed(mean, moments[1], model.transform)
+        targets.require(list(family.covariates))
+        most = family.with_trials(self.encoder.trials(targets.lookup)).most
+        most = 1.0 if most is None else np.where(np.less(most, 0), np.nan, most)
+        return Transformed(mean + 0 * most, moments[1], family.link, factor=most)
+
     @abc.abstractmethod
     def moments(self, targets: Targets, lead: int | None) -> Moments:
-        """Of the signal, from the data up to `lead` steps before each time, or from all."""
+        """Of the signal less any offset, from the data up to `lead` steps before, or from all."""
 
     @abc.abstractmethod
     def noise_at(self, targets: Targets, model: Any = None) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from stjax.data.points import Data
+from stjax.models.families.family import SUPPORTS
 from stjax.models.model import Model
 from stjax.models.pairs import as_seen_from
 from stjax.models.point_encoder import encode
@@ -47,15 +48,22 @@ def draw_values(key: PRNGKeyArray, model: Model, problem: Problem, coefficients:
         noise_key, noise_variance(model.noise, problem.known), (*problem.shape, 1)
     )
     mean = problem.design @ coefficients + driven_mean(model, problem.sites, problem.inputs)[0]
-    return jnp.where(
-        jnp.isnan(problem.values), jnp.nan, model.transform.inverse(noisy[..., 0] + mean)
-    )
+    total = noisy[..., 0] + (mean if problem.offset is None else mean + problem.offset)
+    if model.family is None:
+        values = model.transform.inverse(total)
+    else:
+        values = model.family.with_trials(problem.trials).draw(
+            jax.random.split(noise_key)[1], total
+        )
+        values = jnp.where(jnp.isfinite(total), values, jnp.nan)
+    return jnp.where(jnp.isnan(problem.values), jnp.nan, values)
 
 
 def generator(model: Model, like: Data) -> tuple[Model, Problem, Any]:
     """The arguments of `draw_values` after the key. Only the gaps of `like`'s values matter."""
     if not is_traced(like.values):
-        like = like.with_values(np.where(np.isnan(like.values), np.nan, 1.0))
+        valid = SUPPORTS[model.family.support].example if model.family else 1.0
+        like = like.with_values(np.where(np.isnan(like.values), np.nan, valid))
     encoder = encode(model, like)
     model, problem = encoder.bind(model), encoder.problem(like)
     check_parameters(model, complete=True)

@@ -63,7 +63,7 @@ class Running(NamedTuple):
         horizon = int(last) + 1 - end
         inputs = {name: np.zeros(horizon) for name in latest.inputs}
         known = None if latest.known is None else latest.known[:1]
-        blank = replace(latest, design=latest.design[:1], inputs=inputs, known=known)
+        blank = replace(latest, design=latest.design[:1], inputs=inputs, known=known, offset=None)
         blank = blank.with_values(np.full((horizon, *latest.shape[1:]), np.nan))
         return condition_on(self.solver, model, blank, 0, 0, self.given.carry)
 

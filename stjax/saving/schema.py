@@ -14,6 +14,8 @@ from stjax.estimation.report import Report
 from stjax.models import transforms
 from stjax.models.advection import Advection
 from stjax.models.continuous import Continuous, Gneiting, Metric
+from stjax.models.families import continuous as amounts
+from stjax.models.families import counts
 from stjax.models.low_rank import LowRank
 from stjax.models.model import Model
 from stjax.models.separable import Separable
@@ -26,9 +28,22 @@ from stjax.time.varfima import VARFIMA
 from stjax.time.varma import AR, VARMA
 from stjax.time.varx import VARX
 
-VERSION = 1
+VERSION = 2
 
-MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {}
+
+def _with_families(document: Any) -> Any:
+    """Every `Model` of format 1 is Gaussian, with no offset."""
+    if isinstance(document, list):
+        return list(map(_with_families, document))
+    if not isinstance(document, dict):
+        return document
+    node = {key: _with_families(value) for key, value in document.items()}
+    if node.get("class") == "Model" and isinstance(node.get("fields"), dict):
+        node["fields"] |= {"family": None, "offset": None}
+    return node
+
+
+MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {1: _with_families}
 """For each older version, a function from its `fit.json` to that of the next."""
 
 
@@ -48,7 +63,8 @@ _LAGS = f"p ar {_SHOCKS}"
 
 PARTS = {
     "Model": _part(
-        Model, "components trend transform noise noise_by known_variance coefficients frame"
+        Model,
+        "components trend transform noise noise_by known_variance coefficients frame family offset",
     ),
     "AdaptiveFRK": _part(
         AdaptiveFRK,
@@ -59,6 +75,12 @@ PARTS = {
     "Log": _part(transforms.Log),
     "Sqrt": _part(transforms.Sqrt),
     "BoxCox": _part(transforms.BoxCox, "power"),
+    "Poisson": _part(counts.Poisson),
+    "NegativeBinomial": _part(counts.NegativeBinomial, "dispersion"),
+    "Binomial": _part(counts.Binomial, "trials cells"),
+    "Gamma": _part(amounts.Gamma, "shape"),
+    "Tweedie": _part(amounts.Tweedie, "power dispersion"),
+    "StudentT": _part(amounts.StudentT, "df scale"),
     "Separable": _part(Separable, "space time"),
     "LowRank": _part(LowRank, "basis time"),
     "Advection": _part(Advection, "space velocity damping variance spacing"),

@@ -72,7 +72,10 @@ def _members(value: Any) -> list[Any]:
     if hasattr(value, "__wrapped__"):
         return [value.__wrapped__]
     if dataclasses.is_dataclass(value):
-        return [type(value), *(getattr(value, f.name, None) for f in dataclasses.fields(value))]
+        # An optional field that is unset leaves the digest as it is in releases without that field.
+        fields = [(f, getattr(value, f.name, None)) for f in dataclasses.fields(value)]
+        kept = (x for f, x in fields if x is not None or not f.metadata.get("optional"))
+        return [type(value), *kept]
     if not jax.tree_util.all_leaves([value]):
         return [type(value), *jax.tree.leaves(value)]
     if hasattr(value, "__array__"):

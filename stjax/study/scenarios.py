@@ -149,7 +149,7 @@ class Scenario(NamedTuple):
         batches = Batching.of(batching[0], batching[1], like.values.size, batching[2])
         setup = Setup.of(model, like.with_values(source.pilot(batches)), options)
         unset = {p.name for p in parameters(model) if p.value is None}
-        owners = np.array([name in unset for name in setup.estimator.free.owners()], dtype=bool)
+        owners = np.array([name in unset for name in setup.estimator.owners()], dtype=bool)
         true = _true_values(source, Encoder(truth, like).trend.names, setup)
         inputs = {
             "key": key,
@@ -171,6 +171,11 @@ class Scenario(NamedTuple):
             {name: axis_labels(setup.estimator.model, setup.encoder, name) for name in true},
             inputs,
         )
+
+
+def _scale(model: Model) -> str:
+    """The transform or link, on whose scale the components are."""
+    return (model.family.link if model.family else model.transform).name
 
 
 def _true_values(source: Source, terms: list[str], setup: Setup) -> dict[str, np.ndarray]:
@@ -195,6 +200,10 @@ def _true_values(source: Source, terms: list[str], setup: Setup) -> dict[str, np
         )
         rows = dict(zip(terms, np.reshape(given, (len(terms) or 1, -1)), strict=False))
         found["trend"] = np.array([rows.get(t, 0.0) * np.ones(variables) for t in fitted_terms])
-    if truth.transform.name != fitted.transform.name and "transform.power" not in found:
+    if type(truth.family) is not type(fitted.family):
+        found |= {k: np.full_like(v, np.nan) for k, v in found.items() if k.startswith("family.")}
+    if truth.offset != fitted.offset and "trend" in found:
+        found["trend"] = np.full_like(found["trend"], np.nan)
+    if _scale(truth) != _scale(fitted) and "transform.power" not in found:
         return {name: np.full_like(value, np.nan) for name, value in found.items()}
     return found

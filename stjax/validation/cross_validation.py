@@ -1,16 +1,21 @@
 """Cross-validation: by site, by spatial block, and by rolling origin."""
 
+import itertools
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from stjax.estimation.progress import progress_bar
-from stjax.prediction import labelling
+from stjax.prediction.point_targets import warn_of_holes
 from stjax.prediction.posterior import Moments
 from stjax.prediction.predictor import Predictor
 from stjax.prediction.targets import Targets
 from stjax.validation.folds import first_scored, groups
 from stjax.validation.scores import Validation
+
+Fold = tuple[Any, Any, Moments]
+"""An index of the cells that were held out, the model, and the signal's moments at those cells."""
 
 
 def cross_validate(
@@ -21,54 +26,63 @@ def cross_validate(
     by = "blocks" if by == "site" and blocks is not None else by
     if by == "rolling":
         first = first_scored(data, start)
-        mean, variance = _rolling(predictor, targets, horizon, first, refit and (blocks or 5))
+        folds = _rolling(predictor, targets, horizon, first, refit and (blocks or 5))
     elif by == "blocks":
         held = groups(data, predictor.encoder.anchor.position, blocks)
-        mean, variance = _by_groups(predictor, targets, held, refit)
+        folds = _by_groups(predictor, targets, held, refit)
     elif by == "site":
-        mean, variance = _by_site(predictor, targets, refit)
+        folds = _by_site(predictor, targets, refit)
     else:
         raise ValueError(f"by is {by!r}, but it must be 'site', 'blocks' or 'rolling'")
-    scored = np.isfinite(data.values) & (variance > 0)
-    labelling.warn_of_holes(
-        np.where(scored, mean, 0), np.where(scored, variance, 0), targets.times, data.sites
-    )
-    transform = predictor.model.transform
-    return Validation.of(data.values, mean, variance, transform, level, targets.coordinates())
+    return _scored(predictor, targets, folds, level)
 
 
-def _by_site(predictor: Predictor, targets: Targets, refit: bool) -> Moments:
+def _scored(
+    predictor: Predictor, targets: Targets, folds: Iterator[Fold], level: float
+) -> Validation:
+    """Folds that share a model are scored together."""
+    observed, assessed = np.asarray(predictor.problem.values), {}
+    holes = np.zeros((2, *observed.shape))
+    for _, alike in itertools.groupby(folds, lambda fold: id(fold[1])):
+        moments, held, model = np.full_like(holes, np.nan), np.zeros(observed.shape, bool), None
+        for cells, model, found in alike:  # noqa: B007
+            moments[0][cells], moments[1][cells], held[cells] = *found, True
+        law = predictor.law(targets, (moments[0], moments[1]), True, model)
+        for name, values in law.assessed(observed, level).items():
+            assessed[name] = np.where(held, values, assessed.get(name, np.nan))
+        holes = np.where(np.isfinite(observed) & (moments[1] >= 0), moments, holes)
+    warn_of_holes(targets, *holes)
+    return Validation.of(observed, assessed, level, targets.coordinates())
+
+
+def _by_site(predictor: Predictor, targets: Targets, refit: bool) -> Iterator[Fold]:
     sites = np.flatnonzero(np.isfinite(predictor.data.values).any(axis=(0, 2)))
     if len(sites) < 2:
         raise ValueError("leaving a site out needs readings at two or more; use by='rolling'")
-    found = predictor.leave_each_site_out(len(sites), refit)
-    return found or _by_groups(predictor, targets, list(sites[:, None]), refit)
+    if found := predictor.leave_each_site_out(len(sites), refit):
+        # The shortcut gives the variance of a reading.
+        yield ..., predictor.model, (found[0], found[1] - predictor.noise_at(targets))
+    else:
+        yield from _by_groups(predictor, targets, list(sites[:, None]), refit)
 
 
 def _by_groups(
     predictor: Predictor, targets: Targets, held: list[np.ndarray], refit: bool
-) -> Moments:
+) -> Iterator[Fold]:
     predictor.check_folds(len(held), refit)
-    mean, variance = np.full((2, *predictor.data.shape), np.nan)
     for index in progress_bar(held, "cross-validating"):
-        model, (mean[:, index], signal) = predictor.without(index, targets, refit)
-        noise = np.broadcast_to(predictor.noise_at(targets, model), mean.shape)
-        variance[:, index] = signal + noise[:, index]
-    return mean, variance
+        yield np.s_[:, index], *predictor.without(index, targets, refit)
 
 
 def _rolling(
     predictor: Predictor, targets: Targets, horizon: int, first: int, refits: int
-) -> Moments:
+) -> Iterator[Fold]:
     if not isinstance(horizon, int | np.integer) or not 1 <= horizon <= first:
         raise ValueError(
             f"horizon is {horizon!r}, but it must be from 1 to {first}, the steps before start"
         )
-    mean, variance = np.full((2, *predictor.data.shape), np.nan)
-    scored = np.arange(first, len(mean))
+    scored = np.arange(first, predictor.data.shape[0])
     for steps in np.array_split(scored, min(refits or 1, len(scored))):
         refit_on = steps[0] - horizon + 1 if refits else None
         model, (ahead, signal) = predictor.ahead(targets, int(horizon), refit_on)
-        mean[steps] = ahead[steps]
-        variance[steps] = (signal + predictor.noise_at(targets, model))[steps]
-    return mean, variance
+        yield steps, model, (ahead[steps], signal[steps])

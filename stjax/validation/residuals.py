@@ -1,6 +1,6 @@
 """Standardised one-step errors, and tests of their whiteness."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -12,14 +12,13 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
-def standardised(predictor: Predictor) -> "xr.DataArray":
+def standardised(predictor: Predictor, key: Any) -> "xr.DataArray":
     """See `Fit.residuals`."""
     import xarray as xr
 
     targets = predictor.targets()
-    mean, variance = predictor.moments(targets, 1)
-    errors = predictor.model.transform.forward(predictor.data.values) - mean
-    values = errors / np.sqrt(variance + predictor.noise_at(targets))
+    law = predictor.law(targets, predictor.moments(targets, 1), noise=True)
+    values = law.residuals(predictor.problem.values, key)
     return xr.DataArray(values, targets.coordinates(), DIMS, name="residual")
 
 

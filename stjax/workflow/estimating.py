@@ -91,8 +91,9 @@ def fit(
     )
 
     def once(model: Model, also_fixed: frozenset[str] = frozenset()) -> Fitted:
-        setup = Setup.of(model, data, options._replace(fixed=options.fixed | also_fixed))
-        return setup.finish(search(setup.estimator, setup.problem, progress))
+        return Setup.of(model, data, options._replace(fixed=options.fixed | also_fixed)).run(
+            progress
+        )
 
     if isinstance(model, Model):
         result = Fit(*(fit_and_rebuild(model, once) if rebuild else once(model)))
@@ -122,5 +123,4 @@ def condition(
     options = Options(method=method, solver=solver)
     if isinstance(model, AdaptiveFRK):
         return AdaptiveFit(*adapt(model, data, options))
-    setup = Setup.of(model, data, options, start=False)
-    return Fit(*setup.finish(search(setup.estimator, setup.problem, False)))
+    return Fit(*Setup.of(model, data, options, start=False).run(False))

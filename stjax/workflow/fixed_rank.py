@@ -11,6 +11,7 @@ from stjax.estimation.wald import normal_quantile
 from stjax.numerics.arrays import in_float64
 from stjax.numerics.parameters import check_parameters
 from stjax.prediction import labelling
+from stjax.prediction.laws import Transformed
 from stjax.prediction.posterior import chunks
 from stjax.prediction.targets import Targets
 from stjax.space.bases import Basis
@@ -84,5 +85,6 @@ def fixed_rank_krige(
         mean[0, chunk, 0], variance[0, chunk, 0] = rows @ coefficients, (rows @ cov * rows).sum(1)
     labelling.warn_of_holes(mean, variance, targets.times, targets.places.sites)
     coords = targets.coordinates()
-    found = labelling.predictions(mean, np.maximum(variance, 0), model.transform, level, coords)
+    law = Transformed(mean, np.maximum(variance, 0), model.transform)
+    found = labelling.dataset(law.summary(level), level, coords)
     return found.squeeze(["time", "variable"], drop=True).assign_attrs(noise=float(noise))

@@ -1,6 +1,7 @@
 """`loglik`: the criterion of a fit, as a pure function."""
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from stjax.adaptive.model import NO_LIKELIHOOD, AdaptiveFRK
@@ -12,7 +13,7 @@ from stjax.models.model import Model
 from stjax.models.point_encoder import encode
 from stjax.models.problem import Problem
 from stjax.numerics import compiling
-from stjax.numerics.arrays import warn_in_float32
+from stjax.numerics.arrays import is_traced, warn_in_float32
 from stjax.numerics.parameters import all_valid, check_parameters
 
 
@@ -23,7 +24,8 @@ def loglik(
 
     It counts the observed cells, includes its constant and the transform's Jacobian, and profiles
     the trend's coefficients out. A traced parameter outside its range gives `-inf`; a concrete one
-    raises. It follows JAX's precision setting.
+    raises. It follows JAX's precision setting. With a `family` it is the Laplace approximation, at
+    the trend that maximises it.
     """
     if isinstance(model, AdaptiveFRK):
         raise TypeError(NO_LIKELIHOOD.format("log-likelihood"))
@@ -35,7 +37,11 @@ def loglik(
     model, problem = encoder.bind(model), encoder.problem(data)
     check_parameters(model, complete=True)
     check_repeats(model, problem)
-    return _loglik(criterion(model, problem, method, solver), model, problem)
+    chosen = criterion(model, problem, method, solver)
+    value = _loglik(chosen, model, problem)
+    if model.family is not None and not is_traced(value) and not np.isfinite(value):
+        chosen.check(model, problem, encoder)
+    return value
 
 
 @compiling.jit

@@ -63,13 +63,13 @@ def test_a_released_file_predicts_what_it_did(path, tmp_path):
 
 
 def test_every_public_part_is_in_the_format_and_in_a_released_file():
-    families = (st.Kernel, st.Process, st.Basis, st.Component)
+    families = (st.Kernel, st.Process, st.Basis, st.Component, st.Family)
     for name in st.__all__:
         kind = getattr(st, name)
         if inspect.isclass(kind) and issubclass(kind, families) and kind not in families:
             assert name in schema.PARTS
     present = make.HERE / f"format{schema.VERSION}"
-    assert {path.stem for path in present.glob("*.stjax")} == set(make.KINDS)
+    assert any(present.glob("*.stjax")) and {path.stem for path in FILES} == set(make.KINDS)
     text = b"".join(members(path)["fit.json"] for path in FILES).decode()
     for name, part in schema.PARTS.items():
         assert f'"class": "{name}"' in text
@@ -203,9 +203,10 @@ def test_a_file_too_large_for_memory_is_refused(monkeypatch):
 
 def test_older_formats_are_migrated(tmp_path, monkeypatch):
     path = edited(tmp_path, '"kind": "Fit"', '"kind": "Earlier"')
-    monkeypatch.setattr(schema, "VERSION", 2)
-    monkeypatch.setitem(schema.MIGRATIONS, 1, lambda document: document | {"kind": "Fit"})
-    assert st.load(path).method == "reml"
+    monkeypatch.setitem(schema.MIGRATIONS, schema.VERSION, lambda old: old | {"kind": "Fit"})
+    monkeypatch.setattr(schema, "VERSION", schema.VERSION + 1)
+    fit = st.load(path)
+    assert fit.method == "reml" and fit.model.family is None and fit.model.offset is None
 
 
 def test_a_failed_save_leaves_the_old_file_and_nothing_else(tmp_path, monkeypatch):

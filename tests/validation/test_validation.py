@@ -8,7 +8,7 @@ from statsmodels.stats.diagnostic import acorr_ljungbox
 
 import stjax as st
 from stjax.models.transforms import as_transform
-from stjax.validation.scores import crps
+from stjax.prediction.laws import crps
 from tests import cases, reference
 from tests.networks import COORDS, MODEL, STEPS, TRUTH, covariance, fitted, panel, values
 

@@ -22,6 +22,8 @@ from stjax.numerics.parameters import is_off, replace
 from stjax.prediction import labelling
 from stjax.prediction.gaussian import GaussianPredictor
 from stjax.prediction.history import History
+from stjax.prediction.laplace import LaplacePredictor
+from stjax.prediction.laws import Law
 from stjax.prediction.point_history import PointHistory
 from stjax.prediction.point_predictor import PointPredictor
 from stjax.prediction.point_targets import arranged, warn_of_holes
@@ -46,7 +48,8 @@ class Fit(Result):
 
     Predictions are xarray Datasets with `prediction`, `sd`, `lower` and `upper` over
     `(time, site, variable)`, on the scale of the data. They describe the signal, unless
-    `noise=True`, and include the uncertainty of the trend but not of the other parameters.
+    `noise=True`, and include the uncertainty of the trend but not of the other parameters. With a
+    family, the signal is the mean of a reading.
     """
 
     model: Model
@@ -69,12 +72,17 @@ class Fit(Result):
                 PointHistory(history.whole if history else encoder.origin),
             )
         history = history or History(encoder.origin)
-        self._take(engine(model, encoder, options, history, running), report)
+        if model.family is None:
+            self._take(engine(model, encoder, options, history, running), report)
+        else:
+            self._take(LaplacePredictor(model, encoder, options, history, engine), report)
 
     def _take(self, predictor: Predictor, report: Report) -> None:
         model = predictor.model
         if "trend" in report.params:
             model = replace(model, coefficients=np.nan_to_num(report.params["trend"]))
+        if model.family is not None:
+            predictor.model = model  # Its predictions hold the trend at the estimates.
         super().__init__(model, report)
         self._predictor, self.history = predictor, predictor.history
 
@@ -109,7 +117,14 @@ class Fit(Result):
             "Transform": model.transform.name,
             "Data": self.history.describe(self.encoder.origin, self.report.observed),
         }
-        return facts | super().facts()
+        if model.offset is not None:
+            facts["Trend"] += f"; offset {model.offset}"
+        if model.family is None:
+            return facts | super().facts()
+        link = model.family.link.name.replace("none", "identity")
+        facts = {("Family" if name == "Transform" else name): text for name, text in facts.items()}
+        facts |= super().facts() | {"Family": f"{type(model.family).__name__}, {link} link"}
+        return facts | {"Method": f"Laplace approximation; {facts['Method']}"}
 
     def smooth(self, *, noise: bool = False, level: float = 0.95) -> "xr.Dataset":
         """The signal at the fitted sites and times, gaps included, given all the data."""
@@ -139,16 +154,49 @@ class Fit(Result):
             level: Of the interval from `lower` to `upper`.
         """
         normal_quantile(level)
+        targets = self.targets(at, times, covariates)
+        summary = self._law(targets, lead, noise).summary(level)
+        return arranged(targets, labelling.dataset(summary, level, targets.coordinates()))
+
+    def _law(self, targets: Targets, lead: int | None, noise: bool) -> Law:
         if lead is not None and (lead < 0 or lead != int(lead)):
             raise ValueError(f"lead is {lead}, but it must be a whole number from 0, or None")
+        moments = self._predictor.moments(targets, None if lead is None else int(lead))
+        signal = self._predictor.signal(targets, moments, self.model)
+        warn_of_holes(targets, signal.mean, signal.variance)
+        return self._predictor.law(targets, moments, noise)
+
+    @in_float64
+    def exceedance(
+        self,
+        limit: Any,
+        at: Any = None,
+        *,
+        times: Any = None,
+        lead: int | None = None,
+        covariates: Any = None,
+        noise: bool = False,
+    ) -> "xr.DataArray":
+        """The probability that the signal or, with `noise`, a reading is above `limit`.
+
+        `limit` is on the scale of the data: a number, or one for each variable. The other
+        arguments are those of `predict`.
+        """
+        import xarray as xr
+
+        limits, variables = np.asarray(limit), len(self.data.variables)
+        if (
+            limits.dtype.kind not in "iuf"
+            or limits.shape not in ((), (variables,))
+            or np.isnan(limits).any()
+        ):
+            raise ValueError(
+                f"limit is {limit!r:.40}, but it must be a number, or one for each variable"
+            )
         targets = self.targets(at, times, covariates)
-        mean, variance = self.moments(targets, None if lead is None else int(lead))
-        warn_of_holes(targets, mean, variance)
-        variance = variance + self.noise_at(targets) if noise else variance
-        labels = targets.coordinates()
-        return arranged(
-            targets, labelling.predictions(mean, variance, self.model.transform, level, labels)
-        )
+        chances = self._law(targets, lead, noise).exceedance(limits.astype(float))
+        found = xr.DataArray(chances, targets.coordinates(), labelling.DIMS, name="exceedance")
+        return arranged(targets, found).assign_attrs(limit=limits.tolist())
 
     def forecast(
         self,
@@ -187,14 +235,8 @@ class Fit(Result):
             raise ValueError(f"n is {n!r}, but it must be a whole number from 1")
         targets = self.targets(at, times, covariates)
         signal_key, noise_key = jax.random.split(as_key(key))
-        draws = self._predictor.errors(signal_key, targets, n)
-        mean, variance = self.moments(targets, None)
-        warn_of_holes(targets, mean, variance)
-        if noise:
-            draws += np.sqrt(self.noise_at(targets)) * np.asarray(
-                jax.random.normal(noise_key, draws.shape)
-            )
-        values = self.model.transform.inverse(mean + draws)
+        errors = self._predictor.errors(signal_key, targets, n)
+        values = self._law(targets, None, noise).realised(errors, noise_key)
         dims = ("draw", *labelling.DIMS)
         return arranged(targets, xr.DataArray(values, targets.coordinates(), dims, name="sample"))
 
@@ -204,6 +246,7 @@ class Fit(Result):
 
         `new_rows` is a Panel, a table that `st.read` takes, or an array for the next times. The
         first update filters the history once; after that the cost does not depend on its length.
+        With a family, each update finds the mode again over the whole history.
         """
         later = copy.copy(self)
         if isinstance(self.history, PointHistory):
@@ -238,9 +281,12 @@ class Fit(Result):
         return cross_validate(self._predictor, by, blocks, horizon, start, refit, level)
 
     @in_float64
-    def residuals(self) -> "xr.DataArray":
-        """Errors of one-step predictions on the model's scale, over their standard deviations."""
-        return standardised(self._predictor)
+    def residuals(self, key: Any = 0) -> "xr.DataArray":
+        """Errors of one-step predictions on the model's scale, over their standard deviations.
+
+        With a family they are randomised quantile residuals, and `key` seeds them.
+        """
+        return standardised(self._predictor, as_key(key))
 
     def whiteness(self, lags: int = 10) -> pd.DataFrame:
         """Each series' residual mean, sd and lag-one correlation, with a Ljung-Box test."""
@@ -255,7 +301,8 @@ class Fit(Result):
 
     def moments(self, targets: Targets, lead: int | None) -> Moments:
         """The signal's mean and variance on the model's scale."""
-        return self._predictor.moments(targets, lead)
+        mean, variance = self._predictor.moments(targets, lead)
+        return mean + self._predictor.offset_at(targets), variance
 
     def noise_at(self, targets: Targets, model: Model | None = None) -> np.ndarray:
         """The variance of a reading's noise."""

@@ -2,7 +2,7 @@
 
     python -m tests.saving.saved.make
 
-adds the kinds that the folder of the present format lacks. A released file is a promise to its
+adds the kinds that no folder has to that of the present format. A released file is a promise to its
 users, so none is written over; to make one again before a release, delete it first.
 """
 
@@ -178,12 +178,46 @@ def state_space():
     return st.fit(Level(1.0, 1.0), rng.normal(size=60).cumsum() + rng.normal(size=60))
 
 
+def _with_family(family, values, **options):
+    data = network()
+    data = data.with_values(values(data.values))
+    field = st.Separable(st.Exponential(80.0), st.AR(1, 0.6, 0.1))
+    return st.condition(st.Model(field, family=family, **options), data)
+
+
+def poisson():
+    return _with_family(st.Poisson(), lambda y: np.round(9 * y - 15).clip(0), offset="log(height)")
+
+
+def negative_binomial():
+    return _with_family(st.NegativeBinomial(3.0), np.round, trend=None)
+
+
+def binomial():
+    return _with_family(st.Binomial(5), np.round, trend=None)
+
+
+def gamma():
+    return _with_family(st.Gamma(4.0), abs, trend=None)
+
+
+def tweedie():
+    return _with_family(st.Tweedie(1.4, 0.8), abs, trend=None)
+
+
+def student_t():
+    return _with_family(st.StudentT(4.0, 0.5), abs, trend=None)
+
+
+_LIKE_POISSON = (negative_binomial, binomial, gamma, tweedie, student_t)
+"""Their files differ from that one's only in the family, so they need not predict as well."""
+
 KINDS = {
     make.__name__: make
     for make in (
         *(separable, updated, sums, long_memory, kriged_kalman, general_kriging, bases),
         *(stations, varying, starg, areal, adaptive, own_kernel, state_space),
-        *(block_filter, known_variance, continuous),
+        *(block_filter, known_variance, continuous, poisson, *_LIKE_POISSON),
     )
 }
 
@@ -192,6 +226,8 @@ def observed(name, fit):
     """Numbers that rest on all of a fit: its report, and predictions at the end and just after."""
     found = {f"params.{key}": value for key, value in fit.params.items()}
     found |= {f"stderr.{key}": value for key, value in fit.stderr.items()}
+    if KINDS[name] in _LIKE_POISSON:
+        return found | {"variance": fit.model.family.variance(np.ones(1))}
     if name == "state_space":
         return found | {"mean": fit.smooth().mean[-3:], "cov": fit.smooth().cov[-3:]}
     own_sites_only = name in ("stations", "starg", "areal", "block_filter")
@@ -205,8 +241,8 @@ def main():
     folder.mkdir(exist_ok=True)
     warnings.simplefilter("ignore", st.FitWarning)
     for name, make in KINDS.items():
-        if not (path := folder / f"{name}.stjax").exists():
-            fit = make()
+        if not any(HERE.glob(f"format*/{name}.stjax")):
+            fit, path = make(), folder / f"{name}.stjax"
             # These come from the fit as it was made, so that they test saving as well as loading.
             expected = {key: np.asarray(x).tolist() for key, x in observed(name, fit).items()}
             path.with_suffix(".json").write_text(json.dumps(expected) + "\n")

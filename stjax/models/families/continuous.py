@@ -1,0 +1,161 @@
+"""Families of amounts, and of readings with outliers."""
+
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.special import gammaln, logsumexp
+from jaxtyping import Array, PRNGKeyArray
+
+from stjax.models.families.counts import draw_poisson
+from stjax.models.families.family import Family, by_variable
+from stjax.numerics.constraints import Interval, Positive
+from stjax.numerics.parameters import fill, parameter
+
+
+class Gamma(Family):
+    """Positive amounts with mean `μ = exp(eta)` and variance `μ² / shape`."""
+
+    support: ClassVar[str] = "positive"
+    concave: ClassVar[bool] = True
+
+    shape: Any = parameter(Positive())
+
+    def log_kernel(self, y: Array, eta: Array) -> Array:
+        return -self.shape * (eta + y * jnp.exp(-eta))
+
+    def log_density(self, y: Array, eta: Array) -> Array:
+        rest = self.shape * jnp.log(self.shape) + (self.shape - 1) * jnp.log(y)
+        return self.log_kernel(y, eta) + rest - gammaln(self.shape)
+
+    def variance(self, eta: np.ndarray) -> np.ndarray:
+        return np.exp(2 * eta) / self.shape
+
+    def start(self, values: np.ndarray, noise: np.ndarray) -> Self:
+        return fill(self, shape=by_variable(0.5 / noise))
+
+    def draw(self, key: PRNGKeyArray, eta: Array) -> Array:
+        logs = jax.random.loggamma(key, self.shape, eta.shape, eta.dtype)
+        return jnp.maximum(jnp.exp(eta + logs) / self.shape, jnp.finfo(eta.dtype).tiny)
+
+
+class Tweedie(Family):
+    """Amounts that are often exactly 0, with mean `μ = exp(eta)` and variance `dispersion μ^power`.
+
+    With `power` between 1 and 2, a reading is the sum of a Poisson number of gamma amounts.
+    """
+
+    support: ClassVar[str] = "nonnegative"
+    concave: ClassVar[bool] = True
+
+    power: Any = parameter(Interval(1, 2))
+    dispersion: Any = parameter(Positive())
+
+    def _rate(self, eta: Array) -> Array:
+        """The mean number of amounts."""
+        return jnp.exp((2 - self.power) * eta) / ((2 - self.power) * self.dispersion)
+
+    def log_kernel(self, y: Array, eta: Array) -> Array:
+        excess = self.power - 1
+        return -y * jnp.exp(-excess * eta) / (excess * self.dispersion) - self._rate(eta)
+
+    def log_density(self, y: Array, eta: Array) -> Array:
+        series = self._log_series(jnp.where(y > 0, y, 1))
+        return self.log_kernel(y, eta) + jnp.where(y > 0, series, 0)
+
+    def _log_series(self, y: Array) -> Array:
+        """Dunn and Smyth's sum over the number of amounts, from 64 terms around its largest.
+
+        Where more than that matter they vary smoothly, and every so many stand for the rest.
+        """
+        p, logs = self.power, jnp.log(y)
+        shape = (2 - p) / (p - 1)
+        base = shape * (logs - jnp.log(p - 1)) - jnp.log(2 - p)
+        base -= (1 + shape) * jnp.log(self.dispersion)
+        peak = lax.stop_gradient(self._rate(logs))
+        stride = jnp.ceil(jnp.sqrt(peak * lax.stop_gradient(p - 1)) / 4 + 1e-9)
+        first = jnp.maximum(jnp.round(peak) - 28 * stride, 1)
+        j = first + stride * jnp.arange(64, dtype=first.dtype).reshape(-1, *[1] * first.ndim)
+        return logsumexp(j * base - gammaln(j + 1) - gammaln(j * shape), 0) + jnp.log(stride) - logs
+
+    def variance(self, eta: np.ndarray) -> np.ndarray:
+        return self.dispersion * np.exp(self.power * eta)
+
+    def typical(self, eta: Array) -> Array:
+        return eta - jnp.log(-jnp.expm1(-self._rate(eta)))
+
+    def start(self, values: np.ndarray, noise: np.ndarray) -> Self:
+        """The dispersion gives about the share of zeros that there is."""
+        power = 1.5 if self.power is None else self.power
+        zeros = (values == 0).sum(axis=(0, 1)) / np.isfinite(values).sum(axis=(0, 1))
+        size = np.nanmean(values, axis=(0, 1)) ** (2 - power)
+        share = np.where(zeros > 0, -0.5 / (2 - power) / np.log(zeros.clip(1e-9, 0.99)), 2 * noise)
+        return fill(self, power=by_variable(power + 0 * size), dispersion=by_variable(size * share))
+
+    def draw(self, key: PRNGKeyArray, eta: Array) -> Array:
+        count_key, amount_key = jax.random.split(key)
+        counts, excess = draw_poisson(count_key, self._rate(eta)), self.power - 1
+        shapes = jnp.maximum(counts, 1) * (2 - self.power) / excess
+        amounts = jax.random.gamma(amount_key, shapes, eta.shape, eta.dtype)
+        return (counts > 0) * amounts * self.dispersion * excess * jnp.exp(excess * eta)
+
+
+class StudentT(Family):
+    """`eta` plus `scale` times Student's t with `df` degrees of freedom: readings with outliers.
+
+    Its curvature is negative in the tails, so the approximation uses the expected information.
+    """
+
+    constant_information: ClassVar[bool] = True
+
+    df: Any = parameter(Positive())
+    scale: Any = parameter(Positive())
+
+    def log_kernel(self, y: Array, eta: Array) -> Array:
+        return -(self.df + 1) / 2 * jnp.log1p(((y - eta) / self.scale) ** 2 / self.df)
+
+    def log_density(self, y: Array, eta: Array) -> Array:
+        large = self.df > 1e3
+        n, df = jnp.where(large, self.df, 1e3), jnp.where(large, 1, self.df)
+        exact = gammaln((df + 1) / 2) - gammaln(df / 2) - jnp.log(df / 2) / 2
+        ratio = jnp.where(large, 1 / (24 * n**3) - 1 / (4 * n), exact)
+        return self.log_kernel(y, eta) + ratio - jnp.log(2 * jnp.pi * self.scale**2) / 2
+
+    def information(self, y: Array, eta: Array) -> Array:
+        return (self.df + 1) / ((self.df + 3) * self.scale**2) * jnp.ones_like(eta)
+
+    def step_weight(self, y: Array, eta: Array) -> Array:
+        """The expected precision of a reading, given its error."""
+        return (self.df + 1) / (self.df * self.scale**2 + (y - eta) ** 2)
+
+    def first_step(self, y: Array, mean: Array) -> tuple[Array, Array]:
+        """There can be several modes. A very smooth first field leads to one without outliers."""
+        spread = jnp.nan_to_num(jnp.nanvar(y - mean, axis=(0, 1))) + self.scale**2
+        return y, jnp.ones_like(y) / spread
+
+    def variance(self, eta: np.ndarray) -> np.ndarray:
+        with np.errstate(divide="ignore"):
+            return self.scale**2 * self.df / np.maximum(self.df - 2, 0) + 0 * eta
+
+    def start(self, values: np.ndarray, noise: np.ndarray) -> Self:
+        return fill(self, df=by_variable(4 + 0 * noise), scale=by_variable(np.sqrt(noise)))
+
+    def log_predictive(self, y: Array, mean: Array, variance: Array) -> Array:
+        """As a mixture of Gaussians over the log of their precision, since in `eta` the integrand
+        can have two peaks."""
+        half, error = self.df / 2, y - mean
+        reach = 6 / jnp.sqrt(half)
+        low = jnp.log((self.df + 1) / (self.df + 1 + (error / self.scale) ** 2)) - reach - 7 / half
+        high = jnp.log1p(reach + 12 / half)
+        x = low + (high - low) * jnp.linspace(0, 1, 64, dtype=low.dtype)[:, None]
+        total = variance + self.scale**2 * jnp.exp(-x)
+        terms = half * (x - jnp.expm1(x)) - (error**2 / total + jnp.log(2 * jnp.pi * total)) / 2
+        large = half > 1e3
+        stirling = jnp.log(half / (2 * jnp.pi)) / 2 - 1 / (12 * half)
+        constant = jnp.where(large, stirling, half * jnp.log(half) - half - gammaln(half))
+        return logsumexp(terms, 0) + jnp.log((high - low) / 63) + constant
+
+    def draw(self, key: PRNGKeyArray, eta: Array) -> Array:
+        return eta + self.scale * jax.random.t(key, self.df, eta.shape, eta.dtype)

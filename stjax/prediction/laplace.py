@@ -1,0 +1,195 @@
+"""Predictions of a model with a family: Gaussian ones, from pseudo-readings at the mode."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from stjax.data.gaps import Gaps
+from stjax.estimation.criteria import Evaluation
+from stjax.estimation.laplace import Laplace, check_mode, mode_at
+from stjax.estimation.refitting import refitted
+from stjax.estimation.report import Report
+from stjax.models.model import Model
+from stjax.models.problem import Problem, noise_variance
+from stjax.numerics import compiling
+from stjax.numerics.parameters import replace
+from stjax.prediction.gaussian import GaussianPredictor
+from stjax.prediction.history import History
+from stjax.prediction.posterior import Moments, Request, predict_arrays
+from stjax.prediction.predictor import Predictor
+from stjax.prediction.targets import Targets
+from stjax.solvers.choice import TooLargeError, choose
+from stjax.solvers.laplace.latent import Latent, working_model
+from stjax.solvers.laplace.mode import Mode
+from stjax.solvers.laplace.trend import Frame, best_trend
+from stjax.solvers.solver import Solver
+
+_PASSES, _SETTLED = 60, 1e-7
+_FLOPS_A_FOLD, _MOST_FLOPS = 30, 1e14
+"""A fold costs about so many Gaussian likelihoods; and the limit on all of them together."""
+
+
+@dataclasses.dataclass(eq=False)
+class LaplacePredictor(Predictor):
+    """`engine` makes the predictor of a Gaussian model for this kind of data."""
+
+    model: Model
+    engine: Callable[..., GaussianPredictor] = GaussianPredictor
+
+    def _gaussian(self, model: Model, pseudo: Problem) -> GaussianPredictor:
+        inner = self.engine(working_model(model), self.encoder, self.options, self.history)
+        inner.problem = pseudo
+        return inner
+
+    def _solver(self, problem: Problem) -> Solver:
+        return Laplace.of(self.model, problem, self.options.method, self.options.solver).solver
+
+    @functools.cached_property
+    def _plain(self) -> GaussianPredictor:
+        """For what does not rest on the readings."""
+        return self.engine(self.model, self.encoder, self.options, self.history)
+
+    @functools.cached_property
+    def _trend(self) -> np.ndarray:
+        """The estimates, as `(term, variable)` coefficients of the orthonormal columns."""
+        to_terms = self.encoder.trend.to_terms
+        if not len(to_terms):
+            return np.zeros((0, self.problem.shape[2]))
+        return np.linalg.solve(to_terms, self.model.coefficients)
+
+    @functools.cached_property
+    def smoother(self) -> GaussianPredictor:
+        mode = mode_at(self._solver(self.problem), self.model, self.problem, self._trend)
+        return self._gaussian(self.model, self._pseudo(self.model, self.problem, self._trend, mode))
+
+    @functools.cached_property
+    def _filter(self) -> GaussianPredictor:
+        return self._gaussian(self.model, self._filtered(self.model, self._trend))
+
+    def _pseudo(self, model: Model, problem: Problem, trend: np.ndarray, mode: Mode) -> Problem:
+        check_mode(mode, self.encoder, self.data)
+        values, variances, _ = _expanded(self._solver(problem), model, problem, mode.eta, False)
+        return _with_pseudo(problem, trend, values, variances)
+
+    def _filtered(self, model: Model, trend: np.ndarray) -> Problem:
+        """Pseudo-readings that rest on no later reading: each is at its own time's filtered mode.
+
+        Those at the smoothed mode would let the future into a forecast. All the times take a step
+        in each pass of the filter, and a time's step depends on the earlier times alone.
+        """
+        problem, solver = self.problem, self._solver(self.problem)
+        design = np.broadcast_to(
+            problem.design, (len(problem.design), *problem.shape[1:2], len(trend))
+        )
+        steps = np.arange(problem.shape[0])
+        own = Request(problem.sites, steps, lambda i: design[:, i], lambda _: problem.inputs)
+        offset = 0.0 if problem.offset is None else problem.offset
+        noise, gaps = noise_variance(model.noise, problem.known), np.isnan(problem.values)
+        family: Any = model.family
+        eta = np.full(problem.shape, np.nan)
+        for _ in range(_PASSES):
+            found = _expanded(solver, model, problem, eta, True, trend)
+            values, variances, (eta, unit) = jax.tree.map(np.asarray, found)
+            pseudo = _with_pseudo(problem, trend, values, variances)
+            signal = predict_arrays(working_model(model), pseudo, own, 0, self.options.solver)[0]
+            signal += offset
+            step = np.where(gaps, 0, signal + (values - signal) * noise / (noise + variances) - eta)
+            if not abs(step / unit).max() > _SETTLED:
+                break
+            eta = eta + (step if family.constant_information else step.clip(-1.5 * unit, unit))
+        return pseudo  # pyright: ignore[reportPossiblyUnboundVariable]
+
+    def _refreshed(self, model: Model, problem: Problem) -> tuple[Evaluation, Problem]:
+        """The likelihood and the best trend of other data, and their pseudo-readings."""
+        found, mode = jax.tree.map(np.asarray, _best(self._solver(problem), model, problem))
+        trend = found.coefficients.reshape(-1, problem.shape[2])
+        pseudo = self._pseudo(model, problem, trend, mode)
+        if not np.isfinite(trend).all():
+            raise ValueError(
+                "the trend has no best coefficients for these readings; use a simpler trend"
+            )
+        return found, pseudo
+
+    def targets(self, at: Any = None, times: Any = None, covariates: Any = None) -> Targets:
+        return self._plain.targets(at, times, covariates)
+
+    def moments(self, targets: Targets, lead: int | None) -> Moments:
+        if lead is None or targets.steps.min() - lead >= self.history.steps - 1 > 0:
+            return self.smoother.moments(targets, None)
+        return self._filter.moments(targets, lead)
+
+    def noise_at(self, targets: Targets, model: Any = None) -> np.ndarray:
+        return self._plain.noise_at(targets, model)
+
+    def errors(self, key: Any, targets: Targets, n: int) -> np.ndarray:
+        return self.smoother.errors(key, targets, n)
+
+    def updated(self, history: History, report: Report) -> tuple[Self, Report]:
+        """New readings move the mode at earlier times too, so it is found again over them all."""
+        later = dataclasses.replace(self, history=history)
+        found = later._refreshed(self.model, later.problem)[0]
+        observed = int(np.isfinite(later.problem.values).sum())
+        return later, report.after_update(found, self.encoder.trend.to_terms, observed)
+
+    def check_folds(self, count: int, refit: bool) -> None:
+        flops = choose(working_model(self.model), self.problem, "likelihood").flops
+        if count * flops * _FLOPS_A_FOLD * (10 if refit else 1) > _MOST_FLOPS:
+            raise TooLargeError(
+                f"finding the mode again without each of {count} sites or blocks would take hours; "
+                "use by='blocks' with a few blocks"
+            )
+
+    def without(self, index: np.ndarray, targets: Targets, refit: bool) -> tuple[Model, Moments]:
+        values = np.array(self.problem.values)
+        values[:, index] = np.nan
+        # Claiming the most gaps possible lets every fold share one program.
+        rest = replace(self.problem, values=values, gaps=Gaps(values.size, values.size))
+        model = refitted(self.model, rest, self.options) if refit else self.model
+        pseudo = self._refreshed(model, rest)[1]
+        return model, predict_arrays(working_model(model), pseudo, targets.request(index), None)
+
+    def ahead(self, targets: Targets, lead: int, refit_on: int | None) -> tuple[Model, Moments]:
+        if refit_on is None:
+            return self.model, self._filter.moments(targets, lead)
+        past = self.problem.until(refit_on)
+        model = refitted(self.model, past, self.options)
+        pseudo = self._filtered(model, self._refreshed(model, past)[1].trend)
+        return model, self._gaussian(model, pseudo).moments(targets, lead)
+
+
+def _with_pseudo(problem: Problem, trend: np.ndarray, values: Any, variances: Any) -> Problem:
+    values = np.where(np.isnan(problem.values), np.nan, values)
+    known = np.asarray(variances) + (0 if problem.known is None else problem.known)
+    return replace(problem, values=values, known=known, trend=trend)
+
+
+@compiling.jit
+def _expanded(
+    solver: Solver, model: Model, problem: Problem, eta: Array, stepping: bool, trend: Any = None
+) -> tuple[Array, Array, tuple[Array, Array]]:
+    """Pseudo-readings around `eta` and their variances; then that point, and its unit.
+
+    `stepping` asks for those of a step towards the mode, which is the first where `eta` is NaN.
+    """
+    latent = Latent.of(solver, model, problem)
+    variances = latent.variances(eta)
+    if stepping:
+        guess, first = latent.with_trend(trend).first_step()
+        variances = jnp.where(jnp.isnan(eta), first, latent.step_variances(eta))
+        eta = jnp.where(jnp.isnan(eta), guess, eta)
+    return eta + variances * latent.score(eta), variances, (eta, latent.unit(1 / variances))
+
+
+@compiling.jit
+def _best(solver: Solver, model: Model, problem: Problem) -> tuple[Evaluation, Mode]:
+    latent = Latent.of(solver, model, problem)
+    frame = Frame.of(latent)
+    best = best_trend(latent, frame, jnp.nan + latent.mean)
+    root = Frame.of(latent, best.mode.eta).root
+    return Evaluation(best.value, frame.coefficients(best.x), root), best.mode
