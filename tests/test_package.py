@@ -10,8 +10,9 @@ from pathlib import Path
 import stjax as st
 
 ROOT = Path(st.__file__).parent
-LAYERS = ["cli", "plot", "study", "workflow", "saving", "adaptive", "validation", "prediction"]
-LAYERS += ["estimation", "solvers", "models", "data", "space", "time", "kalman", "numerics"]
+LAYERS = ["cli", "plot", "study", "workflow", "drawing", "saving", "adaptive", "validation"]
+LAYERS += ["prediction", "estimation", "solvers", "models", "data", "space", "time", "kalman"]
+LAYERS += ["numerics"]
 FILES = {
     ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__"): path
     for path in ROOT.rglob("*.py")

@@ -1,9 +1,10 @@
 """Figures. Each takes matplotlib axes, or makes its own, and returns them."""
 
-from stjax.plot.curves import forecast, series
+from stjax.drawing.curves import series
+from stjax.drawing.fields import animate, map, maps
+from stjax.drawing.residuals import validation
 from stjax.plot.estimates import study, variogram
-from stjax.plot.fields import animate, map, maps, principal_fields
-from stjax.plot.residuals import diagnostics, validation
+from stjax.plot.fits import diagnostics, forecast, principal_fields
 
 __all__ = [
     "animate",

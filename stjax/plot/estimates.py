@@ -8,8 +8,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from stjax.data.labels import listing
-from stjax.plot import canvas
-from stjax.plot.canvas import BLUE, INK, ORANGE
+from stjax.drawing import canvas
+from stjax.drawing.canvas import BLUE, INK, ORANGE
 from stjax.space.variogram import Covariogram, Variogram
 from stjax.space.variogram_fit import VariogramFit
 from stjax.study.results import Study

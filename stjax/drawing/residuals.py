@@ -8,25 +8,16 @@ import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 
-from stjax.plot import canvas
-from stjax.plot.canvas import BLUE, GREY, INK, ORANGE
-from stjax.plot.picking import quantity
-from stjax.plot.surface import Surface
+from stjax.drawing import canvas
+from stjax.drawing.canvas import BLUE, GREY, INK, ORANGE
+from stjax.drawing.picking import quantity
+from stjax.drawing.surface import Surface
 from stjax.validation.residuals import autocorrelations
 from stjax.validation.scores import Validation
-from stjax.workflow.results.fit import Fit
 
 
-def diagnostics(
-    fit: Fit | xr.DataArray, *, variable: str | None = None, lags: int = 20, axes: Any = None
-) -> np.ndarray:
-    """Four views of standardised one-step residuals, from a fit or from its `residuals()`.
-
-    They show the residuals over time, their quantiles against the normal's, their autocorrelation,
-    and their root mean square at each site. Under the model, each site's are independent standard
-    normal, though neighbours' at one time are correlated.
-    """
-    residuals = quantity(fit if isinstance(fit, xr.DataArray) else fit.residuals(), "", variable)
+def four_views(residuals: xr.DataArray, lags: int, axes: Any) -> np.ndarray:
+    """Of one variable's residuals over `(time, site)`; see `plot.diagnostics`."""
     values = residuals.to_numpy()
     if values.ndim != 2 or len(values) < 3 or np.isfinite(values).sum() < 3:
         raise ValueError("diagnostics need residuals at three times or more; use cross_validate")

@@ -7,12 +7,10 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from stjax.data.labels import find
 from stjax.data.panel import Panel
-from stjax.plot import canvas
-from stjax.plot.canvas import BLUE, GREY, INK
-from stjax.plot.picking import pick, quantity
-from stjax.workflow.results.fit import Fit
+from stjax.drawing import canvas
+from stjax.drawing.canvas import BLUE, GREY, INK
+from stjax.drawing.picking import pick, quantity
 
 _SIZE = (8.0, 3.4)
 
@@ -68,38 +66,21 @@ def series(
     return ax
 
 
-def forecast(
-    fit: Fit,
-    steps: int,
-    site: Any = None,
-    *,
-    history: int | None = None,
-    levels: Sequence[float] = (0.5, 0.8, 0.95),
-    noise: bool = True,
-    covariates: Any = None,
-    actual: Panel | None = None,
-    variable: str | None = None,
-    ax: Axes | None = None,
+def fan_after(
+    data: Panel,
+    site: Any,
+    fan: Sequence[xr.Dataset],
+    history: int,
+    actual: Panel | None,
+    variable: str | None,
+    ax: Axes | None,
 ) -> Axes:
-    """A station's last readings, and a fan of forecasts for the `steps` times after them.
-
-    Args:
-        site: A fitted station, the first by default. For another place, give `series` a list of
-            `fit.forecast(steps, at, level=...)`.
-        history: How many past times to show; by default four times `steps`, and at least 20.
-        noise: Forecast readings, which is what the past is drawn as, or else the signal.
-        covariates: Future ones, as in `fit.forecast`.
-        actual: Later readings, to set beside the forecast.
-    """
-    data = fit.data
-    site = data.sites[0 if site is None else find(data.sites, [site], "site")[0]]
-    options = {"covariates": covariates, "noise": noise}
-    fan = [fit.forecast(steps, [str(site)], level=level, **options) for level in levels]
-    first = max(data.shape[0] - max(max(4 * steps, 20) if history is None else history, 1), 0)
+    """A station's last `history` readings, then its forecasts at several levels."""
+    first = max(data.shape[0] - max(history, 1), 0)
     past = data.select(sites=[site], times=slice(data.times[first], None))
     ax = series(past, variable=variable, ax=ax)
     ax.axvline(np.asarray(data.times, dtype=object)[-1], color=GREY, linewidth=0.8, linestyle=":")
-    return series(fan, data=actual, variable=variable, ax=ax)
+    return series(fan, site, data=actual, variable=variable, ax=ax)
 
 
 def _legend(ax: Axes) -> None:

@@ -10,7 +10,7 @@ from matplotlib.path import Path
 
 from stjax.data import find_coordinates
 from stjax.data.panel import Panel
-from stjax.plot.canvas import INK, label, plain
+from stjax.drawing.canvas import INK, label, plain
 
 
 class Surface:

@@ -1,4 +1,4 @@
-"""Maps: of predictions and their uncertainty, of basis functions, and moving over time."""
+"""Maps: of predictions and their uncertainty, still or moving over time."""
 
 from typing import Any
 
@@ -6,14 +6,10 @@ import numpy as np
 from matplotlib.animation import FuncAnimation
 from matplotlib.axes import Axes
 
-from stjax.data.labels import listing
 from stjax.data.panel import Panel
-from stjax.numerics.arrays import in_float64
-from stjax.plot import canvas
-from stjax.plot.picking import at_time, caption, quantity
-from stjax.plot.surface import Surface
-from stjax.prediction import places, targets
-from stjax.workflow.results.fit import Fit
+from stjax.drawing import canvas
+from stjax.drawing.picking import at_time, caption, quantity
+from stjax.drawing.surface import Surface
 
 
 def map(
@@ -95,53 +91,6 @@ def animate(
     advance(0)
     figure: Any = shown.figure
     return FuncAnimation(figure.figure, advance, len(frames), interval=1000 / fps)
-
-
-@in_float64
-def principal_fields(
-    fit: Fit,
-    count: int = 6,
-    *,
-    component: str | None = None,
-    at: Any = None,
-    outline: Any = None,
-    axes: Any = None,
-) -> np.ndarray:
-    """Maps of the first `count` principal fields, or of the functions of any other basis.
-
-    Args:
-        component: The name of one with a basis; the first by default.
-        at: Where to draw them, as in `predict`. By default a grid over the sites, or the sites
-            themselves if the basis reaches no others.
-    """
-    parts = getattr(fit.model, "components", {"": fit.model})
-    bases = {name: getattr(part, "basis", None) for name, part in parts.items()}
-    bases = {name: basis for name, basis in bases.items() if basis is not None}
-    if not bases or component not in (None, *bases):
-        raise ValueError(
-            f"name a component with a basis, such as LowRank(PrincipalFields(), ...); those of "
-            f"this model are {listing(bases)}"
-        )
-    basis, data = bases[component or next(iter(bases))], fit.encoder.origin
-    anywhere = basis.interpolates and not fit.model.site_covariates
-    if at is None and anywhere and len(data.coord_names) == 2:
-        at = places.grid(data, 60)
-    where = targets.Targets(fit.encoder, data, at, np.arange(1))
-    functions = np.asarray(basis.matrix(where.sites))
-    principal = [i for i, name in enumerate(basis.names) if name.startswith("principal")]
-    chosen = (principal or list(range(basis.size)))[:count]
-    if count < 1:
-        raise ValueError(f"count is {count}, but it must be 1 or more")
-    surface = Surface(quantity(where.places))
-    width, height = surface.size
-    axes = canvas.several(axes, len(chosen), 3, (0.7 * width, 0.7 * height))
-    for ax, index in zip(axes, chosen, strict=True):
-        limit = abs(functions[:, index]).max()
-        surface.draw(ax, functions[:, index], "", outline, cmap="RdBu_r", vmin=-limit, vmax=limit)
-        if at is not None:
-            surface.mark(ax, data)
-        canvas.label(ax, basis.names[index])
-    return axes
 
 
 def _colours(what: str) -> dict[str, Any]:

@@ -1,0 +1,1 @@
+"""Figures of data and of results, with matplotlib. None of them needs a fit."""
