@@ -5,18 +5,20 @@ and `b = Hᵀ D - Fᵀ N F K`. In runs of `√T` times the products cost `T^1.5`
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from stjax.kalman.backward import Information, information_pass
 from stjax.kalman.forward import Pass
 from stjax.kalman.gains import Gains
 from stjax.kalman.operators import apply, to_array, transposed
+from stjax.kalman.recurrences import Steps, each_product, onward, turned
 from stjax.kalman.statespace import System
-from stjax.numerics.linalg import identity_like, product
+from stjax.numerics.linalg import identity_like, outer, product
 
 
 def site_precisions(system: System, run: Pass, sites: int) -> Float[Array, "site cell cell"]:
@@ -55,34 +57,54 @@ def site_precisions(system: System, run: Pass, sites: int) -> Float[Array, "site
     return both.at[:, jnp.arange(steps), :, jnp.arange(steps)].set(own).reshape(sites, cells, cells)
 
 
-def selected_precisions(
-    system: System, run: Pass, slots: Int[Array, " slot"]
-) -> Float[Array, "slot slot batch"]:
-    """The precision between sorted `time * series + series` slots, for a time-invariant bank.
+class Factors(NamedTuple):
+    """For each time, with the batch last: the precision of a bank between selected times.
 
-    One pass multiplies out the steps between the selected times, and a second visits only those.
+    Within one time it is `own`. For `t < s` it is `reading[s] passage[..] ... pushed[t]`, with the
+    passages of the selected times in between. Each leads to the state predicted at the next
+    selected time, or at the one after the last.
     """
-    transition, design = system.constant["transition"], system.constant["design"]
-    steps, series = run.innovations.shape[:2]
-    times, which = jnp.divmod(slots, series)
 
-    def factors(_: Any, __: Any, info: Information) -> tuple[None, Any]:
-        return None, (info.observation, info.cross)
+    own: Float[Array, "time series series batch"]
+    reading: Float[Array, "time series state batch"]
+    pushed: Float[Array, "time state series batch"]
+    passage: Float[Array, "time state state batch"]
 
-    def onward(later: Array, now: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-        """From the state predicted at the next time, to that at the next selected time."""
-        gain, selected = now
-        filtered = product(later, transition)
-        pushed = product(filtered, gain)
-        whole = filtered - product(pushed, design)
-        return jnp.where(selected, identity_like(whole), whole), (pushed, whole)
 
-    own, cross = information_pass(system, run, jnp.zeros_like(run.next_cov), factors)[2]
-    selected = jnp.zeros(steps, bool).at[times].set(True)
-    start = jnp.zeros_like(run.next_cov)
-    pushed, passage = lax.scan(onward, start, (run.gains.gain, selected), reverse=True)[1]
-    own = own[times, which]
-    reading = cross[times, which] - product(own, design)
+def precision_factors(steps: Steps, selected: Bool[Array, " time"]) -> Factors:
+    weighted = each_product(turned(steps.pushed), steps.information())
+    later = onward(steps.passage, selected)
+    return Factors(
+        steps.precision + each_product(weighted, steps.pushed),
+        each_product(weighted, steps.passage) - steps.read(),
+        each_product(later, steps.pushed),
+        each_product(later, steps.passage),
+    )
+
+
+def smoother_factors(steps: Steps, transition: Array, selected: Array) -> tuple[Array, ...]:
+    """The smoothed state's slopes in the readings, as `own`, `reading` and `pushed` of `Factors`.
+
+    Each is `(time, state, ., batch)`, so the last is transposed.
+    """
+
+    def one(gains: Gains, information: Array, later: Array) -> tuple[Array, ...]:
+        lagged = outer(gains.cov, transition)
+        kept = identity_like(gains.cov) - product(product(lagged, information), transition)
+        own = product(kept, gains.gain)
+        return own, kept - product(own, steps.design), -outer(lagged, later)
+
+    return jax.vmap(one)(steps.gains, steps.information(), onward(steps.passage, selected))
+
+
+def selected_precisions(
+    steps: Steps, slots: Int[Array, " slot"]
+) -> Float[Array, "slot slot batch"]:
+    """The precision between sorted `time * series + series` slots."""
+    times, which = jnp.divmod(slots, len(steps.design))
+    selected = jnp.zeros(len(steps.logdet), bool).at[times].set(True)
+    own, reading, pushed, passage = precision_factors(steps, selected)
+    own, reading = own[times, which], reading[times, which]
     leaves = jnp.append(times[1:] > times[:-1], False)
 
     def visit(effects: Array, slot: Any) -> tuple[Array, Array]:
@@ -104,13 +126,13 @@ def _upper(rows: Array, passages: Array, columns: Array) -> tuple[Array, Array, 
     steps, sites, width, states = rows.shape
 
     def step(carry: Any, inputs: Any) -> tuple[Any, Any]:
-        (later, onward), (index, row, passage, column) = carry, inputs
+        (later, whole), (index, row, passage, column) = carry, inputs
         entries = jnp.einsum("nws,ncs->nwc", row, later)
         later = lax.dynamic_update_slice_in_dim(later @ passage.T, column, index * width, axis=1)
-        return (later, passage @ onward), (entries, row @ onward)
+        return (later, passage @ whole), (entries, row @ whole)
 
     start = (jnp.zeros((sites, steps * width, states)), jnp.eye(states))
     inputs = (jnp.arange(steps), rows, passages, columns)
-    (later, onward), stacks = lax.scan(step, start, inputs, reverse=True)
+    (later, whole), stacks = lax.scan(step, start, inputs, reverse=True)
     entries, rows = (lax.collapse(x.swapaxes(0, 1), 1, 3) for x in stacks)
-    return entries, rows, onward, later
+    return entries, rows, whole, later

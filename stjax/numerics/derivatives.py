@@ -21,16 +21,49 @@ def with_gradient(
     reverse mode, and differentiates the gradient's own code for higher orders. A `custom_vjp`
     would allow neither `jax.jvp` nor `jax.hessian`.
     """
+
+    def whole(moving: Any, still: Any, *fixed: Any) -> tuple[Profile, Any]:
+        return value_and_gradient(eqx.combine(moving, still), *fixed)
+
+    return with_moving_gradient(value, whole)
+
+
+def with_moving_gradient(
+    value: Callable[..., Profile], value_and_gradient: Callable[..., tuple[Profile, Any]]
+) -> Callable[..., Profile]:
+    """The same, where `value_and_gradient(moving, still, *fixed)` has the inputs in two parts.
+
+    It need only differentiate the first, which are those that have a tangent.
+    """
     function = eqx.filter_custom_jvp(value)
 
     @function.def_jvp
     def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Profile, Profile]:
-        result, gradient = value_and_gradient(*primals)
+        inputs, *fixed = primals
+        moves = jax.tree.map(lambda _, tangent: tangent is not None, inputs, tangents[0])
+        result, gradient = value_and_gradient(*eqx.partition(inputs, moves), *fixed)
         terms = jax.tree.map(_inner, tangents[0], gradient, is_leaf=lambda x: x is None)
         slope = sum(jax.tree.leaves(terms), jnp.zeros_like(result.value))
         return result, Profile(slope, jax.tree.map(jnp.zeros_like, result.regression))
 
     return function
+
+
+def to_first_order(fast: Callable[[Any], Profile], plain: Callable[[Any], Profile]) -> Any:
+    """`fast` for the value and the gradient, and its equal `plain` for higher derivatives."""
+
+    def gradient_of(function: Callable[[Any], Profile]) -> Callable[..., tuple[Profile, Any]]:
+        def value(moving: Any, still: Any) -> tuple[Array, Profile]:
+            result = function(eqx.combine(moving, still))
+            return result.value, result
+
+        return lambda moving, still: jax.grad(value, has_aux=True)(moving, still)[::-1]
+
+    gradient = eqx.filter_custom_jvp(gradient_of(fast))
+    gradient.def_jvp(
+        lambda primals, tangents: eqx.filter_jvp(gradient_of(plain), primals, tangents)
+    )
+    return with_moving_gradient(fast, gradient)
 
 
 def _inner(tangent: Array | None, gradient: Array) -> Array | None:

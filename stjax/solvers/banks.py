@@ -17,10 +17,12 @@ from stjax.kalman import adjoint, prior
 from stjax.kalman.backward import score_pass, states_given
 from stjax.kalman.forms import delayed
 from stjax.kalman.forward import Pass, run_filter
-from stjax.kalman.precision import selected_precisions
+from stjax.kalman.precision import Factors, precision_factors, selected_precisions, smoother_factors
+from stjax.kalman.recurrences import Steps
 from stjax.kalman.statespace import System
-from stjax.numerics.linalg import outer, product, stored
+from stjax.numerics.linalg import TINY, outer, product, stored
 from stjax.numerics.parameters import replace
+from stjax.solvers.costs import Work
 
 
 class Signals(NamedTuple):
@@ -83,6 +85,7 @@ class KalmanBank(Bank):
         seen: `(time, variable)`: rows that are missing at every site are missing in every mode.
         designs: `(signal, variable, state)`.
         unit: The state and initial covariance that one unit of weight adds, if weights can move.
+        unit_noise: The noise that it adds, if any.
     """
 
     matrices: dict[str, Array]
@@ -90,20 +93,26 @@ class KalmanBank(Bank):
     seen: Array
     designs: Array
     unit: tuple[Array, Array] | None
+    unit_noise: Array | None = None
 
-    def _filter(self, columns: Array, after: Any = None) -> tuple[System, Pass]:
-        mean = jnp.zeros((len(self.initial_cov), *columns.shape[2:]), columns.dtype)
-        # The gradient in a matrix that all modes share is summed by the transpose of this.
+    def _batched(self) -> dict[str, Array]:
+        """The gradient in a matrix that all modes share is summed by the transpose of this."""
         modes = self.initial_cov.shape[2]
-        matrices = {
+        return {
             name: jnp.broadcast_to(m[..., None], (*m.shape, modes))
             if m.ndim < 3 - (name == "obs_var")
             else m
             for name, m in self.matrices.items()
         }
+
+    def _filter(self, columns: Array, after: Any = None) -> tuple[System, Pass]:
+        mean = jnp.zeros((len(self.initial_cov), *columns.shape[2:]), columns.dtype)
         mean, cov = after or (mean, self.initial_cov)
-        system = System(matrices, {}, mean, cov)
+        system = System(self._batched(), {}, mean, cov)
         return system, run_filter(system, columns, self.seen)
+
+    def steps(self) -> Steps:
+        return Steps.of(self._batched(), self.initial_cov, self.seen)
 
     def forward(self, columns: Array) -> tuple[Array, Array, Any]:
         system, run = self._filter(columns)
@@ -126,31 +135,45 @@ class KalmanBank(Bank):
             back.scores, jax.vmap(product, (None, 0))(self.unit[0], back.scores)
         )
         coupling += between_modes(back.score, product(self.unit[1], back.score))
+        if self.unit_noise is not None:
+            coupling += self.unit_noise * between_modes(back.errors, back.errors)
         return gradient, back.errors, coupling
 
     def logdet(self) -> Array:
-        return self.forward(jnp.zeros((*self.seen.shape, 1, self.initial_cov.shape[2])))[0]
+        return self.steps().logdet.sum(axis=0)
 
     def solve(self, columns: Array) -> Array:
-        system, run = self._filter(columns)
-        return score_pass(system, run, 0 * run.next_mean, lambda _, __, s: (None, s.observation))[2]
+        steps = self.steps()
+        return steps.solved(steps.errors(columns))
 
     def precision_between(self, slots: Array) -> Array:
-        blank = jnp.zeros((*self.seen.shape, 1, self.initial_cov.shape[2]))
-        return selected_precisions(*self._filter(blank), slots)
+        return selected_precisions(self.steps(), slots)
 
     def shared(self, columns: Array) -> Array:
         assert self.unit is not None
         matrices = self.matrices["transition"], self.matrices["design"]
-        return prior.times_covariance(*matrices, *self.unit, columns)
+        signal = prior.times_covariance(*matrices, *self.unit, columns)
+        return signal if self.unit_noise is None else signal + self.unit_noise * columns
 
     def shifted(self, change: Array) -> Self:
         assert self.unit is not None
-        state_cov = self.matrices["state_cov"] + self.unit[0][..., None] * change
+        moved = {"state_cov": self.matrices["state_cov"] + self.unit[0][..., None] * change}
+        if self.unit_noise is not None:
+            moved["obs_var"] = self.matrices["obs_var"] + self.unit_noise * change
         initial_cov = self.initial_cov + self.unit[1][..., None] * change
-        return replace(
-            self, matrices=self.matrices | {"state_cov": state_cov}, initial_cov=initial_cov
-        )
+        return replace(self, matrices=self.matrices | moved, initial_cov=initial_cov)
+
+    def signal_slopes(self, selected: Array) -> list[Array]:
+        """`smoother_factors` of the signals, each `(time, signal, variable, ., mode)`."""
+        flat = self.designs.reshape(-1, self.designs.shape[2])
+        found = smoother_factors(self.steps(), self._batched()["transition"], selected)
+        found = (jax.vmap(product, (None, 0))(flat, x) for x in found)
+        return [x.reshape(len(x), *self.designs.shape[:2], *x.shape[2:]) for x in found]
+
+    def next_state(self, columns: Array) -> tuple[Array, Array]:
+        """The means and covariances that are predicted for the time after the last."""
+        run = self._filter(columns)[1]
+        return run.next_mean, run.next_cov
 
     def signals(self, columns: Array, lead: int | None, horizon: int, after: Any) -> Signals:
         longer = replace(self, seen=jnp.pad(self.seen, ((0, horizon), (0, 0))))
@@ -173,3 +196,14 @@ class KalmanBank(Bank):
 def between_modes(left: Array, right: Array) -> Float[Array, "mode mode"]:
     modes = left.shape[-1]
     return stored(left.reshape(-1, modes).T) @ right.reshape(-1, modes)
+
+
+def bank_work(shape: tuple[int, int, int], states: int, columns: int) -> Work:
+    """Of one filter and smoother of a `KalmanBank`, for data of this shape."""
+    (steps, modes, variables), width = shape, states + shape[2]
+    numbers = steps * modes * width * (3 * states * width + columns * (2 + states))
+    return Work(
+        products=2 * steps * modes * variables * columns**2,
+        elements=numbers,
+        kernels=steps * 30 * (modes * states**2 > TINY),
+    )

@@ -6,32 +6,34 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.linalg import block_diag
 from jaxtyping import Array
 
-from stjax.kalman.operators import to_array
 from stjax.models.model import Model
 from stjax.models.problem import Observations, Problem, by_variable
+from stjax.numerics.arrays import is_traced
 from stjax.numerics.gls import Profile
-from stjax.numerics.linalg import inverse_eigenvalues, stored
+from stjax.numerics.linalg import stored
 from stjax.numerics.parameters import is_off
-from stjax.solvers import modes
-from stjax.solvers.banks import Bank, KalmanBank
-from stjax.solvers.holes import Holes, table_cost
-from stjax.solvers.solver import Field, Parts, Plan, Posterior, Precision, Solver, Task
+from stjax.solvers import costs, modes
+from stjax.solvers.banks import Bank, bank_work
+from stjax.solvers.costs import Work
+from stjax.solvers.frames import (
+    Balance,
+    KernelFrame,
+    ModalField,
+    Rotation,
+    balanced,
+    kernel_bank,
+    lasting_apart,
+    separated,
+    split,
+)
+from stjax.solvers.gaps.solver import Recursion, ragged
+from stjax.solvers.gaps.table import Holes, gap_cost
+from stjax.solvers.solver import Parts, Plan, Posterior, Precision, Solver, Task, cheapest
 from stjax.solvers.toeplitz import ToeplitzBank
-from stjax.space.kernels import Kernel
 from stjax.space.sites import Sites
 from stjax.time.process import Process
-
-
-def split(parts: Parts) -> tuple[Kernel, list[Process]] | None:
-    """The one kernel that is not white, and the processes with its own first; if there are such."""
-    pairs = [pair for part in parts if (pair := part.separable())]
-    pairs.sort(key=lambda pair: pair[0].white)
-    if len(pairs) < len(parts) or any(not kernel.white for kernel, _ in pairs[1:]):
-        return None
-    return pairs[0][0], [process for _, process in pairs]
 
 
 def rotated_columns(
@@ -61,37 +63,41 @@ def with_holes(columns: Array, holes: Holes | None) -> Array:
     return columns if holes is None else holes.before(columns)
 
 
-class ModalField(Field):
-    """The signals of each mode, as in `Signals`, with the eigenvectors and eigenvalues."""
-
-    means: Array
-    covs: Array
-    vectors: Array
-    weights: Array
-
-    def at(self, parts: Parts, sites: Sites, targets: Sites, skip: Any) -> tuple[Array, Array]:
-        kernel, processes = split(parts) or _impossible()
-        own = targets.same_as(sites)
-        known = own.any(axis=1)
-        cross = kernel.matrix(targets, sites) @ self.vectors
-        kriged = cross * inverse_eigenvalues(self.weights)
-        local = own @ self.vectors
-        loadings = jnp.stack([jnp.where(known[:, None], local, kriged), local])[
-            : self.means.shape[1]
-        ]
-        left = jnp.where(known, 0, kernel.diagonal(targets) - (kriged * cross).sum(axis=1))
-        variance = jnp.einsum("tabvn,abmn->tmv", self.covs, loadings * loadings[:, None])
-        for index, process in enumerate(processes):
-            share = ~known if index else left
-            variance += share[:, None] * process.marginal_variance(len(self.means), skip)[:, None]
-        return jnp.einsum("tavjn,amn->tmvj", self.means, loadings), variance
-
-    def width(self, sites: Sites, steps: int) -> int:
-        return 3 * self.means.shape[3] + 8 * len(sites) // steps
+def _noise_varies(model: Model, problem: Problem) -> bool:
+    """Whether it differs among the sites or the times."""
+    known = problem.known is not None and problem.known.shape[:2] != (1, 1)
+    return known or (model.noise_by == "site" and not is_off(model.noise))
 
 
-def _impossible() -> Any:
-    raise AssertionError("the plan admits only models that split")
+def _processes(parts: Parts, model: Model, problem: Problem) -> list[Process] | str:
+    """Those of the bank, or why the components and the noise share no eigenvectors."""
+    found = split(parts)
+    if found is None:
+        return "it needs Separable components, all but one of them White in space or Static"
+    timed = problem.known is not None and len(problem.known) > 1
+    if _noise_varies(model, problem) and (timed or len(parts) > 1 or problem.shape[2] > 1):
+        return "noise may differ only by site, and only with one changing field of one variable"
+    return found[1]
+
+
+def _states(processes: list[Process]) -> int | str:
+    """Of each mode's Kalman filter, or why there is none."""
+    if not all(process.markov for process in processes):
+        return "long memory has no finite state; give the process truncate=m for one"
+    outlines = [process.outline() for process in processes]
+    if any(form.diffuse for form in outlines):
+        return "it takes no diffuse start; give the process initial_cov="
+    return sum(form.states for form in outlines)
+
+
+def _has_twins(sites: Sites) -> bool:
+    return not is_traced(sites) and len(np.unique(sites.position, axis=0)) < len(sites)
+
+
+def _decomposing(model: Model, problem: Problem) -> Work:
+    sites, varies = problem.shape[1], _noise_varies(model, problem)
+    cube = float(sites) ** 3
+    return Work((8 + 12 * varies) * cube, 4 * varies * cube, cube, elements=30 * sites**2)
 
 
 class Eigen(Solver):
@@ -102,33 +108,46 @@ class Eigen(Solver):
 
     @classmethod
     def plan(cls, model: Model, problem: Problem, task: Task) -> Plan | str:
-        found = split(model.parts)
-        if found is None:
-            return "it needs Separable components, all but one of them White in space"
-        if model.noise_by == "site" or model.known_variance:
-            return "it needs the same noise at every site"
+        return cheapest(cls.direct(model, problem, task), cls.recursive(model, problem, task))
+
+    @classmethod
+    def recursive(cls, model: Model, problem: Problem, task: Task) -> Plan | str:
+        """With the gaps and the lasting fields as regressors that are eliminated along time."""
+        changing, lasting = lasting_apart(model.parts)
+        found = _processes(changing, model, problem)
+        states = found if isinstance(found, str) else _states(found)
+        if isinstance(states, str):
+            return states
+        if is_off(model.noise) and len(found) == 1 and _has_twins(problem.sites):
+            return "without noise, it needs the stations at different places"
+        plan = Recursion.priced(cls.name, KernelFrame(), problem, states, bool(lasting), task)
+        return plan if isinstance(plan, str) else plan.plus(_decomposing(model, problem))
+
+    @classmethod
+    def direct(cls, model: Model, problem: Problem, task: Task) -> Plan | str:
+        """With every component in the bank, and a column for each gap."""
+        processes = _processes(model.parts, model, problem)
+        if isinstance(processes, str):
+            return processes
         steps, sites, variables = problem.shape
         gaps = cls.capacity(problem)
         if gaps and task == "update":
             return "it cannot go on from rows with gaps"
         columns = gaps * (task != "likelihood") + problem.design.shape[2] * variables + 1
-        cost = cls.bank_cost(model, found[1], problem, columns, task)
+        cost = cls.bank_cost(model, processes, problem, columns, task)
         if isinstance(cost, str):
             return cost
         cells = float(steps * sites * variables)
-        flops = cost[0] + 20 * sites**3 + cells * columns * (4 * columns + 3 * sites)
+        works = [cost[0], _decomposing(model, problem), Work(products=6 * cells * columns * sites)]
         numbers = cost[1] + 10 * sites**2 + 4 * cells * columns
-        if task == "likelihood":
-            more = table_cost(gaps, steps * variables, sites)
-            flops, numbers = flops + more[0], numbers + more[1]
-        else:
-            flops += 20 * gaps**3
-        if task == "filter":
-            flops, numbers = flops + 20 * steps * columns**3, numbers + 6 * steps * columns**2
+        more = gap_cost(gaps, problem.shape, columns, task)
+        works, numbers = [*works, more[0]], numbers + more[1]
         if task == "precision":
-            flops += cells * steps * variables * (2 * sites + steps * variables + 400)
-            numbers += 8 * cells * steps * variables
-        return Plan(cls(), flops, 8 * numbers)
+            slots = steps * variables
+            products = cells * slots * 2 * (sites + columns) + 2 * cells * columns**2
+            works += [Work(products, factors=cells * slots**2, elements=8 * cells * slots)]
+            numbers += 8 * cells * slots
+        return Plan(cls(), costs.flops(*works), 8 * numbers)
 
     @classmethod
     def capacity(cls, data: Problem | Observations) -> int:
@@ -138,80 +157,60 @@ class Eigen(Solver):
     @classmethod
     def bank_cost(
         cls, model: Model, processes: list[Process], problem: Problem, columns: int, task: Task
-    ) -> tuple[float, float] | str:
-        if not model.markov:
-            return "long memory has no finite state; give the process truncate=m for one"
-        outlines = [process.outline() for process in processes]
-        if any(form.diffuse for form in outlines):
-            return "it takes no diffuse start; give the process initial_cov="
-        states, series = sum(form.states for form in outlines), problem.shape[0] * problem.shape[1]
-        width = states + problem.shape[2]
-        flops = series * (40 * states**2 * width + 50 * columns * states * width)
-        numbers = series * (3 * states * width + 3 * columns * states)
-        if task == "likelihood" and (
-            slots := min(cls.capacity(problem), problem.shape[0] * problem.shape[2])
-        ):
-            table = float(problem.shape[1]) * slots**2 * states
-            flops, numbers = 4 * flops + 100 * table * states, 4 * numbers + 4 * table
-        return flops, numbers
+    ) -> tuple[Work, float] | str:
+        states = _states(processes)
+        if isinstance(states, str):
+            return states
+        if task == "likelihood" and cls.capacity(problem):
+            return "it takes gaps by the recursion"
+        series, width = problem.shape[0] * problem.shape[1], states + problem.shape[2]
+        return bank_work(problem.shape, states, columns), 3 * series * states * (width + columns)
 
     def holes(self, observations: Observations) -> Array:
         """The gaps that the bank does not handle by itself."""
-        return ~observations.seen & observations.seen.any(axis=1, keepdims=True)
+        return ragged(observations)
 
     def bank(
-        self, processes: list[Process], weights: Array, observations: Observations, horizon: int
+        self,
+        processes: list[Process],
+        weights: Array,
+        observations: Observations,
+        balance: Balance | None,
+        horizon: int,
     ) -> Bank:
-        forms = [process.state_space() for process in processes]
-        shared = np.arange(sum(form.states for form in forms)) < forms[0].states
-        state_cov = block_diag(*(form.state_cov for form in forms))
-        initial_cov = block_diag(*(form.start_cov() for form in forms))
-        scale = jnp.where(shared[:, None, None], weights, 1)
-        design = jnp.hstack([to_array(form.design) for form in forms])
-        matrices = {
-            "transition": block_diag(*(to_array(form.transition) for form in forms)),
-            "state_cov": state_cov[..., None] * scale,
-            "design": design,
-        }
-        if not is_off(observations.noise):
-            matrices["obs_var"] = observations.noise[0, 0]
-        return KalmanBank(
-            matrices,
-            initial_cov[..., None] * scale,
-            observations.seen.any(axis=1),
-            jnp.stack([design * shared, design * ~shared][: min(len(forms), 2)]),
-            (state_cov * shared, initial_cov * shared),
-        )
+        return kernel_bank(processes, weights, observations, balance)
 
     def _rotate(
         self, parts: Parts, observations: Observations, horizon: int = 0
-    ) -> tuple[Bank, tuple[Array, Holes | None], Array, Array]:
-        """The bank, its columns and gaps, `Uᵀ C U` and `U`."""
-        kernel, processes = split(parts) or _impossible()
-        correlation = kernel.matrix(observations.sites, observations.sites)
-        vectors = jnp.linalg.eigh(lax.stop_gradient(correlation))[1]
-        rotated = stored(vectors.T) @ correlation @ vectors
-        bank = self.bank(processes, jnp.diag(rotated), observations, horizon)
-        holes, capacity = self.holes(observations), self.capacity(observations)
+    ) -> tuple[Bank, tuple[Array, Holes | None], Array, Rotation]:
+        """The bank, its columns and gaps, `Uᵀ C U`, and the rotation."""
+        kernel, processes = separated(parts)
+        matrix, balance = balanced(kernel, observations)
+        vectors = jnp.linalg.eigh(lax.stop_gradient(matrix))[1]
+        rotated = stored(vectors.T) @ matrix @ vectors
+        bank = self.bank(processes, jnp.diag(rotated), observations, balance, horizon)
+        rotation = Rotation.of(jnp.diag(rotated), vectors, balance)
+        holes, capacity, forth = self.holes(observations), self.capacity(observations), rotation[0]
         columns = rotated_columns(
-            observations, holes, capacity, lambda x: x @ vectors, lambda i: vectors[i]
+            observations, holes, capacity, lambda x: x @ forth, lambda i: forth[i]
         )
-        return bank, columns, rotated, vectors
+        return bank, columns, rotated, rotation
 
     def likelihood(self, parts: Parts, observations: Observations, reml: bool) -> Profile:
-        bank, (columns, holes), rotated, _ = self._rotate(parts, observations)
-        return modes.likelihood(bank, columns, reml * observations.terms, holes, rotated)
+        bank, (columns, holes), rotated, rotation = self._rotate(parts, observations)
+        found = modes.likelihood(bank, columns, reml * observations.terms, holes, rotated)
+        return found._replace(value=found.value - rotation.jacobian(observations) / 2)
 
     def posterior(
         self, parts: Parts, observations: Observations, lead: int | None, horizon: int, after: Any
     ) -> Posterior:
-        bank, columns, rotated, vectors = self._rotate(parts, observations, horizon)
+        bank, columns, _, rotation = self._rotate(parts, observations, horizon)
         signals = bank.signals(with_holes(*columns), lead, horizon, after)
-        field = ModalField(signals.means, signals.covs, vectors, jnp.diag(rotated))
-        return Posterior(field, *signals[2:])
+        field = ModalField(signals.means, signals.covs, rotation)
+        return Posterior(field, signals.logdet + rotation.jacobian(observations), *signals[3:])
 
     def precision(self, parts: Parts, observations: Observations) -> Precision:
-        bank, columns, _, vectors = self._rotate(parts, observations)
+        bank, columns, _, (vectors, *_) = self._rotate(parts, observations)
         columns = with_holes(*columns)
         inverses = bank.precision_between(jnp.arange(columns.shape[0] * columns.shape[1]))
         solved = bank.solve(columns)
@@ -226,13 +225,19 @@ class Toeplitz(Eigen):
     name: ClassVar[str] = "toeplitz"
 
     @classmethod
+    def plan(cls, model: Model, problem: Problem, task: Task) -> Plan | str:
+        if _noise_varies(model, problem):
+            return "it needs the same noise at every site"
+        return cls.direct(model, problem, task)
+
+    @classmethod
     def capacity(cls, data: Problem | Observations) -> int:
         return data.gaps.total
 
     @classmethod
     def bank_cost(
         cls, model: Model, processes: list[Process], problem: Problem, columns: int, task: Task
-    ) -> tuple[float, float] | str:
+    ) -> tuple[Work, float] | str:
         if task == "update":
             return "it keeps no state from which to go on"
         if not all(process.stationary for process in processes):
@@ -241,20 +246,30 @@ class Toeplitz(Eigen):
         banks = 1 if is_off(model.noise) and len(processes) == 1 else sites
         if task == "likelihood":
             columns += 2 * min(problem.gaps.total, steps * variables)
-        flops = 40 * steps**2 * variables**3 * banks + 3000 * steps * sites * variables**2 * columns
-        if task != "likelihood":
-            flops = 4 * flops + 40 * steps**2 * sites * variables**2 * columns
-        return flops + 1e7, 20 * steps * sites * variables * (columns + 2 * variables)
+        cells, smoothing = steps * sites * variables, task != "likelihood"
+        elements = steps**2 * variables**3 * banks + 60 * cells * variables * columns
+        elements = elements * (1 + 3 * smoothing) + smoothing * steps * cells * variables * columns
+        work = Work(elements=elements, kernels=40 * steps, programs=0.1)
+        return work, 20 * cells * (columns + 2 * variables)
 
     def holes(self, observations: Observations) -> Array:
         return ~observations.seen
 
     def bank(
-        self, processes: list[Process], weights: Array, observations: Observations, horizon: int
+        self,
+        processes: list[Process],
+        weights: Array,
+        observations: Observations,
+        balance: Balance | None,
+        horizon: int,
     ) -> Bank:
         steps = len(observations.seen)
         shared, *local = (p.autocovariance(steps + horizon).transpose(1, 2, 0) for p in processes)
-        noise = None if is_off(observations.noise) else observations.noise[0, 0]
+        noise = (
+            None
+            if is_off(observations.noise)
+            else jnp.broadcast_to(observations.noise[0, 0], len(shared))
+        )
         return ToeplitzBank(
             weights, (shared, sum(local[1:], local[0])) if local else (shared,), noise, steps
         )

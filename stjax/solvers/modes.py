@@ -18,7 +18,7 @@ from stjax.kalman.forward import cross_products
 from stjax.numerics.derivatives import with_gradient
 from stjax.numerics.gls import Profile, Regression, profile
 from stjax.solvers.banks import Bank
-from stjax.solvers.holes import (
+from stjax.solvers.gaps.table import (
     Holes,
     correct,
     coupling_gradient,

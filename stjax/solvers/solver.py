@@ -11,7 +11,10 @@ from stjax.models.component import Component
 from stjax.models.model import Model
 from stjax.models.problem import Observations, Problem
 from stjax.numerics.gls import Profile
+from stjax.numerics.memory import memory_limit
 from stjax.numerics.parameters import replace
+from stjax.solvers import costs
+from stjax.solvers.precision import Precision, held_out_errors
 from stjax.space.sites import Sites
 
 Parts = tuple[Component, ...]
@@ -26,6 +29,15 @@ class Plan(NamedTuple):
     solver: "Solver"
     flops: float
     bytes: float
+
+    def plus(self, work: costs.Work) -> "Plan":
+        return self._replace(flops=self.flops + costs.flops(work))
+
+
+def cheapest(*offers: Plan | str) -> Plan | str:
+    """Among one solver's ways, those that fit in memory first; or else the last reason."""
+    plans = [offer for offer in offers if not isinstance(offer, str)]
+    return min(plans, key=lambda p: (p.bytes > memory_limit(), p.flops), default=offers[-1])
 
 
 def window(tree: Any, first: Any, count: int) -> Any:
@@ -70,14 +82,6 @@ class Posterior(NamedTuple):
     after: Any
 
 
-class Precision(NamedTuple):
-    """`K⁻¹` over the `(time, variable)` cells within each site, `K⁻¹ Z`, and `Zᵀ K⁻¹ Z`."""
-
-    blocks: Array
-    solved: Float[Array, "time site variable column"]
-    gram: Array
-
-
 class Solver(eqx.Module):
     """An exact method for models of some structure."""
 
@@ -114,3 +118,7 @@ class Solver(eqx.Module):
 
     def precision(self, parts: Parts, observations: Observations) -> Precision:
         raise NotImplementedError(f"the {self.name} solver has no site precisions")
+
+    def held_out(self, parts: Parts, observations: Observations) -> tuple[Array, Array]:
+        """Each reading's error, and its variance, when it is predicted from the other sites."""
+        return held_out_errors(self.precision(parts, observations), observations.seen)

@@ -7,21 +7,21 @@ from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from stjax.models.model import Model
 from stjax.models.problem import Observations, Problem
-from stjax.models.starg import modes as mode_series
 from stjax.numerics.gls import Profile, profile
-from stjax.numerics.parameters import is_off, parameters, replace
+from stjax.numerics.parameters import parameters, replace
 from stjax.numerics.trigonometric import Waves
-from stjax.solvers import modes
+from stjax.solvers import costs, modes
 from stjax.solvers import spectral_stream as stream
-from stjax.solvers.banks import KalmanBank
+from stjax.solvers.banks import bank_work
 from stjax.solvers.eigen import rotated_columns, with_holes
-from stjax.solvers.holes import Holes, table_cost
-from stjax.solvers.solver import Field, Parts, Plan, Posterior, Solver, Task
+from stjax.solvers.frames import WaveFrame, lasting_apart, wave_bank
+from stjax.solvers.gaps.solver import Recursion, ragged
+from stjax.solvers.gaps.table import Holes, gap_cost
+from stjax.solvers.solver import Field, Parts, Plan, Posterior, Solver, Task, cheapest
 from stjax.space.sites import Sites
 
 
@@ -44,6 +44,15 @@ def why_not_plain_noise(model: Model) -> str | None:
     return None
 
 
+def _waves(parts: Parts, model: Model, problem: Problem) -> tuple[Waves, int] | str:
+    """The transform and each wave's number of states, or why there is none."""
+    waves = parts[0].waves() if len(parts) == 1 else None
+    if waves is None:
+        return "it needs one lattice component, whose weights are symmetric or a plain stencil"
+    states = parts[0].outline(problem.sites)[0] // problem.shape[1]
+    return why_not_plain_noise(model) or (waves, states)
+
+
 class Spectral(Solver):
     """`O(n T log n)`, with a Kalman filter of the temporal order's size for each wave.
 
@@ -61,31 +70,37 @@ class Spectral(Solver):
 
     @classmethod
     def plan(cls, model: Model, problem: Problem, task: Task) -> Plan | str:
-        waves = model.parts[0].waves() if len(model.parts) == 1 else None
-        if waves is None:
-            return "it needs one lattice component, whose weights a transform diagonalises"
-        if reason := why_not_plain_noise(model):
-            return reason
+        return cheapest(cls.direct(model, problem, task), cls.recursive(model, problem, task))
+
+    @classmethod
+    def recursive(cls, model: Model, problem: Problem, task: Task) -> Plan | str:
+        """With the gaps and any lasting fields eliminated along time; it holds `n x n` matrices."""
+        changing, lasting = lasting_apart(model.parts)
+        found = _waves(changing, model, problem)
+        if isinstance(found, str):
+            return found
+        return Recursion.priced(
+            cls.name, WaveFrame(found[0]), problem, found[1], bool(lasting), task
+        )
+
+    @classmethod
+    def direct(cls, model: Model, problem: Problem, task: Task) -> Plan | str:
+        """With a table of the gaps, or a column for each."""
+        found = _waves(model.parts, model, problem)
+        if isinstance(found, str):
+            return found
         if task == "precision":
             return "it has no site precisions"
-        gaps, (steps, sites, _) = problem.gaps.ragged, problem.shape
+        (waves, states), gaps, (steps, sites, _) = found, problem.gaps.ragged, problem.shape
         if gaps and task == "update":
             return "it cannot go on from rows with gaps"
-        states = model.parts[0].outline(problem.sites)[0] // sites
-        cells, columns = (
-            float(steps * sites),
-            gaps * (task != "likelihood") + problem.design.shape[2] + 1,
-        )
-        flops = cells * (80 * states**3 + columns * (100 * states**2 + 4 * columns))
-        numbers = cells * (6 * states**2 + columns * (4 + 3 * states))
-        if task != "likelihood":
-            flops += 20 * gaps**3
-        elif gaps:
-            more = table_cost(gaps, steps, sites)
-            flops, numbers = 4 * flops + states * more[0], 3 * numbers + states * more[1]
-        if task == "filter":
-            flops, numbers = flops + 20 * steps * columns**3, numbers + 6 * steps * columns**2
-        return Plan(cls(waves, not parameters(model.transform)), flops, 8 * numbers)
+        columns = gaps * (task != "likelihood") + problem.design.shape[2] + 1
+        passes = 3 if gaps and task == "likelihood" else 1
+        more, held = gap_cost(gaps, problem.shape, columns, task)
+        flops = costs.flops(bank_work(problem.shape, states, columns), times=passes)
+        numbers = passes * float(steps * sites) * (6 * states**2 + columns * (4 + 3 * states))
+        solver = cls(waves, not parameters(model.transform))
+        return Plan(solver, flops + costs.flops(more, times=states), 8 * (numbers + states * held))
 
     @property
     def prepares(self) -> bool:
@@ -95,9 +110,7 @@ class Spectral(Solver):
         return replace(self, columns=self._columns(observations))
 
     def _columns(self, observations: Observations) -> tuple[Array, Holes | None]:
-        seen, waves = observations.seen, self.waves
-        holes = ~seen & seen.any(axis=1, keepdims=True)
-        capacity = observations.gaps.ragged
+        waves, holes, capacity = self.waves, ragged(observations), observations.gaps.ragged
         return rotated_columns(observations, holes, capacity, waves.forward, waves.rows)
 
     def likelihood(self, parts: Parts, observations: Observations, reml: bool) -> Profile:
@@ -134,12 +147,3 @@ class Spectral(Solver):
         means = self.waves.inverse(signals.means[:, 0, 0]).swapaxes(1, 2)
         field = CellField(means, self.waves.variances(signals.covs[:, 0, 0, 0]))
         return Posterior(field, *signals[2:])
-
-
-def wave_bank(parts: Parts, observations: Observations) -> KalmanBank:
-    transition, state_cov, initial_cov = mode_series.matrices(*parts[0].wave_series())
-    design = jnp.asarray(np.eye(1, len(transition)))
-    matrices = {"transition": transition, "state_cov": state_cov, "design": design}
-    if not is_off(observations.noise):
-        matrices["obs_var"] = observations.noise[0, 0]
-    return KalmanBank(matrices, initial_cov, observations.seen.any(axis=1), design[None], None)

@@ -1,9 +1,7 @@
-"""Gaps in data that are rotated into modes.
+"""The gaps' precision `P` as one matrix: for a few gaps, and for banks with no finite state.
 
-A gap is a regressor that is 1 in its own cell, with a flat prior. Integrating it out removes the
-cell exactly. With `H` these regressors and `P = Hᵀ K⁻¹ H`, that fills the gaps with their best
-predictions and adds `log|P|` to the log-determinant. `P` needs only the entries of each `K_k⁻¹`
-between the times that have gaps.
+`P` needs only the entries of each `K_k⁻¹` between the times that have gaps, and no matrix over the
+modes.
 """
 
 from collections.abc import Callable
@@ -16,12 +14,11 @@ from jaxtyping import Array, Bool, Float, Int
 
 from stjax.numerics.linalg import inverse_cholesky
 from stjax.solvers.banks import Bank
+from stjax.solvers.costs import Work
+from stjax.solvers.solver import Task
 
 Table = Float[Array, "slot slot mode"]
 """Entries of each mode's precision, between `(time, variable)` slots."""
-
-_OVERHEAD = 2e8
-"""The correction takes seconds to compile, which a small problem would not earn back."""
 
 
 class Holes(NamedTuple):
@@ -145,9 +142,16 @@ def _by_hole(function: Callable[[Array], Array], index: Array, table: Table) -> 
     return jax.vmap(function)(holes) if len(table) == len(index) else lax.map(function, holes)
 
 
-def table_cost(holes: int, slots: int, modes: int) -> tuple[float, float]:
-    """Rough counts of the operations and the numbers held, once the table is known."""
-    table = float(min(holes, slots)) ** 2 * modes
-    return _OVERHEAD * bool(
-        holes
-    ) + 100.0 * holes**2 * modes + 4.0 * holes**3, 6 * table + 6.0 * holes**2
+def gap_cost(
+    holes: int, shape: tuple[int, int, int], columns: int, task: Task
+) -> tuple[Work, float]:
+    """The work and the numbers held, beyond the bank's: of the table, or of a column a gap."""
+    steps, modes, variables = shape
+    if task == "filter":
+        return Work(elements=steps * float(columns) ** 3), 6.0 * steps * columns**2
+    if task != "likelihood":
+        return Work(elements=float(holes) ** 3), 0.0
+    table = float(min(holes, steps * variables)) ** 2 * modes
+    elements = 20 * table + 4.0 * holes**2 * modes
+    work = Work(factors=2.0 * holes**3, elements=elements, programs=2 * bool(holes))
+    return work, 10 * table + 6.0 * holes**2

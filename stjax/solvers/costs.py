@@ -1,0 +1,47 @@
+"""The one table from which every solver prices its plans. `python -m bench.costs` measures it.
+
+A solver counts its work in a few kinds. Each kind's price is in operations of a large matrix
+product, so only the ratios decide among solvers.
+"""
+
+from typing import NamedTuple
+
+FLOPS_PER_SECOND = 8e10
+"""Of a large matrix product in float64, on two cores."""
+
+
+class Work(NamedTuple):
+    """Counts of work, or their prices.
+
+    Attributes:
+        products: Operations in matrix products.
+        factors: Operations in Cholesky and LU factors, and in triangular solves.
+        eigh: The cube of the size of each eigendecomposition.
+        elements: Numbers that an elementwise pass writes.
+        kernels: Small operations in a loop's body, each of which takes a while to launch.
+        programs: Loops that take long to compile; a share of that wait falls on each pass.
+    """
+
+    products: float = 0.0
+    factors: float = 0.0
+    eigh: float = 0.0
+    elements: float = 0.0
+    kernels: float = 0.0
+    programs: float = 0.0
+
+
+PRICES = Work(products=1, factors=4, eigh=15, elements=50, kernels=4e4, programs=1e8)
+
+MOST_FLOPS = 1e15
+"""A single pass that costs more takes hours, and is refused."""
+
+QUICK_FLOPS = 1e12
+"""A pass up to this cost is not worth avoiding."""
+
+SLOW_SECONDS = 60
+"""A fit that will take longer says so at its start."""
+
+
+def flops(*works: Work, times: float = 1.0) -> float:
+    """The price of all the works, done so many times."""
+    return times * sum(n * price for work in works for n, price in zip(work, PRICES, strict=True))
