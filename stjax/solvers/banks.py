@@ -14,10 +14,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from stjax.kalman import adjoint, prior
-from stjax.kalman.backward import score_pass, states_given
+from stjax.kalman.backward import states_given
 from stjax.kalman.forms import delayed
 from stjax.kalman.forward import Pass, run_filter
-from stjax.kalman.precision import Factors, precision_factors, selected_precisions, smoother_factors
+from stjax.kalman.precision import selected_precisions, smoother_factors
 from stjax.kalman.recurrences import Steps
 from stjax.kalman.statespace import System
 from stjax.numerics.linalg import TINY, outer, product, stored

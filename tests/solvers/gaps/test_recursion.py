@@ -13,9 +13,9 @@ from numpy.testing import assert_allclose
 
 import stjax as st
 from stjax.kalman.forms import Sequential
-from stjax.solvers.dense import Dense
 from stjax.models.encoder import Encoder
 from stjax.models.problem import observe
+from stjax.solvers.dense import Dense
 from stjax.solvers.eigen import Eigen
 from stjax.solvers.gaps import elimination
 from tests import reference
