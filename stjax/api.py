@@ -3,7 +3,7 @@
 from stjax import kalman
 from stjax.adaptive.model import AdaptiveFRK
 from stjax.data import Panel, Points, ReadWarning, datasets, read, read_sites
-from stjax.estimation.report import FitWarning
+from stjax.estimation.report import ApproximationWarning, FitWarning
 from stjax.kalman import StateSpace
 from stjax.models.advection import Advection
 from stjax.models.component import Component
@@ -24,6 +24,7 @@ from stjax.numerics.parameters import constant, parameter
 from stjax.numerics.stationary import Stationary
 from stjax.prediction.laws import PredictionWarning
 from stjax.prediction.places import grid
+from stjax.solvers.neighbours.solver import Neighbours
 from stjax.space import (
     Anisotropic,
     Basis,
@@ -73,6 +74,7 @@ __all__ = [
     "AdaptiveFRK",
     "Advection",
     "Anisotropic",
+    "ApproximationWarning",
     "Basis",
     "Binomial",
     "Bisquare",
@@ -106,6 +108,7 @@ __all__ = [
     "Metric",
     "Model",
     "NegativeBinomial",
+    "Neighbours",
     "Panel",
     "Points",
     "Poisson",

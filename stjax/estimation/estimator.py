@@ -23,7 +23,7 @@ class Options(NamedTuple):
 
     fixed: frozenset[str] = frozenset()
     method: str = "ml"
-    solver: str = "auto"
+    solver: Any = "auto"
     optimizer: Any = None
     max_steps: int = 1000
     penalty: Callable[[Any], Any] | None = None

@@ -40,7 +40,7 @@ class Laplace(Criterion):
         name = type(model.family).__name__
         if method != "ml":
             raise ValueError(f"method is {method!r}, but a {name} model is fitted by 'ml' only")
-        if not isinstance(solver, str) or solver == "neighbours":
+        if not isinstance(solver, str):
             raise ValueError(
                 f"the neighbours solver cannot take the {name} family, as the Laplace "
                 "approximation needs an exact solver; use solver='auto', with fewer readings or "

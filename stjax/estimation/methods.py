@@ -1,16 +1,24 @@
 """The criterion that each `method` names."""
 
+import warnings
+from typing import Any
+
 from stjax.estimation.criteria import Criterion, Likelihood
 from stjax.estimation.laplace import Laplace
 from stjax.estimation.lattice.adjusted import Adjusted, Moments
 from stjax.estimation.lattice.block_filter import block_solver
 from stjax.estimation.lattice.toroidal import Toroidal
+from stjax.estimation.report import ApproximationWarning
+from stjax.estimation.vecchia import Vecchia
 from stjax.models.model import Model
 from stjax.models.problem import Problem
 from stjax.models.starg.density import only_starg
 from stjax.numerics.memory import TooLargeError, memory_limit
-from stjax.solvers.choice import affordable, choose
+from stjax.solvers import costs
+from stjax.solvers.choice import affordable, choose, plans
+from stjax.solvers.neighbours.solver import Neighbours, as_neighbours, why_not
 from stjax.solvers.spectral import why_not_plain_noise
+from stjax.space.events import Events
 
 _COMPLETE = {
     "toroidal": Toroidal(),
@@ -21,13 +29,36 @@ _COMPLETE = {
 """The methods that need complete data."""
 
 
-def criterion(model: Model, problem: Problem, method: str, solver: str) -> Criterion:
+def criterion(model: Model, problem: Problem, method: str, solver: Any) -> Criterion:
     """The criterion that `method` names, for a model that is bound to the data."""
+    neighbours = as_neighbours(solver)
     if model.family is not None:
-        return Laplace.of(model, problem, method, solver)
-    if method in ("ml", "reml"):
-        return Likelihood(choose(model, problem, "likelihood", solver).solver, method == "reml")
-    return _lattice_criterion(model, problem, method, solver)
+        return Laplace.of(model, problem, method, neighbours or solver)
+    if method not in ("ml", "reml"):
+        return _lattice_criterion(model, problem, method, solver)
+    if solver == "auto" and (reason := why_not_exact(model, problem)):
+        neighbours = Neighbours()
+        warnings.warn(
+            f"{reason}, so the likelihood is approximated from {neighbours.count} neighbours. "
+            "Give solver='neighbours' to choose that yourself.",
+            ApproximationWarning,
+            stacklevel=5,
+        )
+    if neighbours is not None:
+        return Vecchia.of(neighbours, model, problem, method == "reml")
+    return Likelihood(choose(model, problem, "likelihood", solver).solver, method == "reml")
+
+
+def why_not_exact(model: Model, problem: Problem) -> str | None:
+    """Why `"auto"` must take the neighbours solver; `None` if it need not, or cannot."""
+    if why_not(model, problem):
+        return None
+    steps, sites, variables = problem.shape
+    if isinstance(problem.sites, Events) and sites * variables > costs.MOST_SCATTERED:
+        return f"No exact solver can take {sites * variables:,} scattered readings"
+    if any(map(affordable, plans(model, problem, "likelihood"))):
+        return None
+    return f"No exact solver can take {steps:,} times at {sites:,} sites with this model"
 
 
 def _lattice_criterion(model: Model, problem: Problem, method: str, solver: str) -> Criterion:

@@ -1,7 +1,6 @@
 """Estimating again on part of the data, from the estimates of the whole."""
 
 import warnings
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,9 +10,6 @@ from stjax.estimation.report import FitWarning
 from stjax.models.model import Model
 from stjax.models.problem import Problem
 from stjax.numerics.parameters import with_parameters
-
-if TYPE_CHECKING:
-    pass
 
 
 def refitted(model: Model, problem: Problem, options: Options) -> Model:

@@ -15,6 +15,10 @@ class FitWarning(UserWarning):
     """A fit did not converge, sits on a boundary, or has a singular Hessian."""
 
 
+class ApproximationWarning(UserWarning):
+    """`solver="auto"` found no exact solver that could take the data."""
+
+
 @dataclasses.dataclass(frozen=True)
 class Report:
     """Plain numbers and text, which is all of a fit that is neither the model nor the data.

@@ -11,6 +11,7 @@ from stjax.estimation.estimator import Estimates, Estimator, Options
 from stjax.estimation.methods import criterion
 from stjax.estimation.progress import progress_bar
 from stjax.estimation.report import Report
+from stjax.estimation.vecchia import Vecchia, staged
 from stjax.models import starting
 from stjax.models.encoder import Encoder
 from stjax.models.families.names import suggestion
@@ -52,6 +53,8 @@ class Setup(NamedTuple):
         if not start:
             options = options._replace(fixed=frozenset(p.name for p in parameters(model)))
         chosen = criterion(model, problem, options.method, options.solver)
+        if isinstance(chosen, Vecchia):
+            options = options._replace(solver=chosen.solver.text)
         estimator = Estimator.of(
             model, chosen, np.kron(encoder.trend.to_terms, np.eye(variables)), options
         )
@@ -102,7 +105,8 @@ def search(estimator: Estimator, problem: Any, progress: bool | None) -> Estimat
             bar.set_postfix_str(f"best {-best:.3f}", refresh=False)
             bar.update()
 
-        found = estimator.run(problem, tick)
+        run = staged if isinstance(estimator.criterion, Vecchia) else Estimator.run
+        found = run(estimator, problem, tick)
     if not np.isfinite(found.loglik):
         raise ValueError("the covariance of the data is singular; give the model noise or a nugget")
     return found

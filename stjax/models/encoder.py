@@ -162,6 +162,7 @@ class Encoder:
             None if known is None else np.nan_to_num(known, nan=1.0),
             data.with_values(data.values).gaps,
             **self.beside(data, data.values, lookup),
+            step=float(self.clock.length),
         )
 
     def cell_name(self, data: Panel, time: int, site: int, variable: int | None = None) -> str:

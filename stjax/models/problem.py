@@ -14,6 +14,7 @@ from stjax.models.model import Model
 from stjax.models.transforms import Untransformed
 from stjax.numerics.gls import regress
 from stjax.numerics.parameters import is_off, replace
+from stjax.space.events import Events, as_events
 from stjax.space.sites import Sites
 
 
@@ -28,6 +29,7 @@ class Problem(eqx.Module):
         known: Known noise variances `(time or 1, site or 1, variable or 1)`, or `None`.
         offset: A known term of the mean, `(time or 1, site or 1, 1)`, or `None`; as is `trials`.
         trend: `(term, variable)` coefficients at which predictions hold the trend, or `None`.
+        step: How long a step lasts: in days for dates, and otherwise in the times' own unit.
     """
 
     values: Any
@@ -40,6 +42,7 @@ class Problem(eqx.Module):
     offset: Any = None
     trials: Any = None
     trend: Any = None
+    step: float = eqx.field(static=True, default=1.0)
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -62,8 +65,30 @@ class Problem(eqx.Module):
         part = replace(self, sites=self.sites.take(index), **self._cellwise(cut))
         return part.with_values(self.values[:, index])
 
+    def without(self, index: np.ndarray) -> "Problem":
+        """With gaps in place of the readings at some of the sites."""
+        values = np.array(self.values)
+        values[:, index] = np.nan
+        if isinstance(
+            self.sites, Events
+        ):  # No solver of Points reads `gaps`; folds share programs.
+            return replace(self, values=values)
+        return self.with_values(values)
+
+    def as_events(self) -> "Problem":
+        """In the form of Points: one row, of every cell."""
+
+        def flat(array: Any) -> Any:
+            whole = np.broadcast_to(array, (*self.shape[:2], array.shape[2]))
+            return whole.reshape(1, self.shape[0] * self.shape[1], array.shape[2])
+
+        events = as_events(self.sites, self.shape[0], self.step)
+        return replace(self, sites=events, **self._cellwise(flat)).with_values(flat(self.values))
+
     def until(self, steps: int) -> "Problem":
         """The first `steps` times."""
+        if isinstance(self.sites, Events):
+            return self.without(np.flatnonzero(self.sites.step >= steps))
         inputs = {name: series[:steps] for name, series in self.inputs.items()}
         part = replace(self, inputs=inputs, **self._cellwise(lambda x: x[:steps]))
         return part.with_values(self.values[:steps])

@@ -33,7 +33,7 @@ class _Kept:
     full = False
 
 
-def jit(function: F) -> F:
+def jit(function: F, small: int = _SMALL) -> F:
     """`eqx.filter_jit`, which compiles `quickly` for small arguments outside any other program."""
 
     @functools.wraps(function)
@@ -42,9 +42,14 @@ def jit(function: F) -> F:
         if is_traced(args, kwargs, jax.device_put(0)):
             return _with_options(function, ())(*args, **kwargs)
         size = sum(x.size for x in jax.tree.leaves((args, kwargs)) if eqx.is_array(x))
-        return compiled(function, quickly=size <= _SMALL)(*args, **kwargs)
+        return compiled(function, quickly=size <= small)(*args, **kwargs)
 
     return cast(F, call)
+
+
+def heavy_jit(function: F) -> F:
+    """`jit`, for a program that does much work on few numbers."""
+    return jit(function, 0)
 
 
 def compiled(function: F, *, quickly: bool) -> F:

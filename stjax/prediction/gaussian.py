@@ -6,16 +6,22 @@ from typing import Any, Self
 import jax
 import numpy as np
 
+from stjax.estimation.criteria import Criterion, Evaluation
+from stjax.estimation.methods import criterion
 from stjax.estimation.refitting import refitted
 from stjax.estimation.report import Report
 from stjax.models.model import Model
+from stjax.models.problem import Problem
+from stjax.numerics import compiling
 from stjax.prediction.draws import posterior_errors
 from stjax.prediction.history import History
 from stjax.prediction.leave_out import leave_each_site_out
-from stjax.prediction.posterior import Moments, moments_at, predict_arrays
+from stjax.prediction.picking import at_events
+from stjax.prediction.posterior import SINGULAR, Moments, Request, moments_at, predict_arrays
 from stjax.prediction.predictor import Predictor
 from stjax.prediction.streaming import Running, totals
 from stjax.prediction.targets import Targets
+from stjax.space.events import Events
 
 
 @dataclasses.dataclass(eq=False)
@@ -32,13 +38,18 @@ class GaussianPredictor(Predictor):
         return method if method.startswith("block") else self.options.solver
 
     def moments(self, targets: Targets, lead: int | None) -> Moments:
+        def run(problem: Problem, request: Request) -> Moments:
+            if lead is not None and isinstance(problem.sites, Events):
+                raise ValueError("lead= needs targets at the data's own time steps")
+            return predict_arrays(self.model, problem, request, lead, self._smoother)
+
         request = targets.request()
-        given = self.running and self.running.serve(
-            self.model, self.encoder.problem(self.history.latest), request, lead
-        )
-        if given:
-            return moments_at(given, self.model, self.encoder.anchor, request)
-        return predict_arrays(self.model, self.problem, request, lead, self._smoother)
+        if self.running and not isinstance(request.sites, Events):
+            rows = self.encoder.problem(self.history.latest)
+            if given := self.running.serve(self.model, rows, request, lead):
+                return moments_at(given, self.model, self.encoder.anchor, request)
+        mean, variance = at_events(run, self.model, self.problem, request)
+        return mean, variance
 
     def noise_at(self, targets: Targets, model: Model | None = None) -> np.ndarray:
         """A new site has the mean of the sites' variances."""
@@ -50,7 +61,25 @@ class GaussianPredictor(Predictor):
         return noise if known is None else noise + known
 
     def errors(self, key: Any, targets: Targets, n: int) -> np.ndarray:
-        return posterior_errors(key, self.model, self.problem, targets.request(), n, self._smoother)
+        def run(problem: Problem, request: Request) -> np.ndarray:
+            return posterior_errors(key, self.model, problem, request, n, self._smoother)
+
+        return at_events(run, self.model, self.problem, targets.request())
+
+    def evaluate(self, model: Model, problem: Problem) -> Evaluation:
+        """The likelihood and the trend of other data."""
+        chosen = criterion(model, problem, self.options.method, self.options.solver)
+        found = jax.tree.map(np.asarray, _evaluate(chosen, model, problem))
+        if not np.isfinite(found.value):
+            raise ValueError(SINGULAR)
+        return found
+
+    def afresh(self, history: History, report: Report) -> tuple[Self, Report]:
+        """`updated`, where there is no state to go on from."""
+        later = dataclasses.replace(self, history=history)
+        found, observed = later.evaluate(self.model, later.problem), later.problem.values
+        to_terms = self.encoder.trend.to_terms
+        return later, report.after_update(found, to_terms, int(np.isfinite(observed).sum()))
 
     def updated(self, history: History, report: Report) -> tuple[Self, Report]:
         model, rows = self.model, self.encoder.problem(history.latest)
@@ -63,19 +92,18 @@ class GaussianPredictor(Predictor):
         report = report.after_update(found, self.encoder.trend.to_terms, int(carry.observed))
         return dataclasses.replace(self, history=history, running=running), report
 
-    def without(self, index: np.ndarray, targets: Targets, refit: bool) -> tuple[Model, Moments]:
+    def hiding(self, index: np.ndarray, request: Request, refit: bool) -> tuple[Model, Moments]:
         model, problem = self.model, self.problem
-        # Dropping sites keeps the fast solvers usable, where masking them would make gaps.
-        if model.noise_by == "variable" and all(
+        droppable = model.noise_by == "variable" and all(
             part.marginal and part.reads_out and not part.why_no_new_sites() for part in model.parts
-        ):
+        )
+        # Dropping sites keeps the fast solvers usable, where masking them would make gaps.
+        if droppable and not isinstance(problem.sites, Events):
             rest = problem.take(np.setdiff1d(np.arange(problem.shape[1]), index))
         else:
-            values = np.array(problem.values)
-            values[:, index] = np.nan
-            rest = problem.with_values(values)
+            rest = problem.without(index)
         model = refitted(model, rest, self.options) if refit else model
-        return model, predict_arrays(model, rest, targets.request(index), None)
+        return model, predict_arrays(model, rest, request, None)
 
     def ahead(self, targets: Targets, lead: int, refit_on: int | None) -> tuple[Model, Moments]:
         model, problem = self.model, self.problem
@@ -84,8 +112,9 @@ class GaussianPredictor(Predictor):
         return model, predict_arrays(model, problem, targets.request(), lead)
 
     def leave_each_site_out(self, sites: int, refit: bool) -> Moments | None:
-        found, offset = (
-            leave_each_site_out(self.model, self.problem, sites, refit),
-            self.problem.offset,
-        )
-        return found if found is None or offset is None else (found[0] - offset, found[1])
+        return leave_each_site_out(self.model, self.problem, sites, refit)
+
+
+@compiling.jit
+def _evaluate(chosen: Criterion, model: Model, problem: Problem) -> Evaluation:
+    return chosen(model, problem)

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from stjax.data.gaps import Gaps
+from stjax.data.points import Points
 from stjax.estimation.criteria import Evaluation
 from stjax.estimation.laplace import Laplace, check_mode, mode_at
 from stjax.estimation.refitting import refitted
@@ -21,18 +22,20 @@ from stjax.numerics import compiling
 from stjax.numerics.parameters import replace
 from stjax.prediction.gaussian import GaussianPredictor
 from stjax.prediction.history import History
+from stjax.prediction.leave_out import check_folds, leave_each_station_out
+from stjax.prediction.point_predictor import step_by_step
 from stjax.prediction.posterior import Moments, Request, predict_arrays
 from stjax.prediction.predictor import Predictor
 from stjax.prediction.targets import Targets
-from stjax.solvers.choice import TooLargeError, choose
+from stjax.solvers.choice import choose
 from stjax.solvers.laplace.latent import Latent, working_model
 from stjax.solvers.laplace.mode import Mode
 from stjax.solvers.laplace.trend import Frame, best_trend
 from stjax.solvers.solver import Solver
 
 _PASSES, _SETTLED = 60, 1e-7
-_FLOPS_A_FOLD, _MOST_FLOPS = 30, 1e14
-"""A fold costs about so many Gaussian likelihoods; and the limit on all of them together."""
+_PASSES_A_FOLD = 30
+"""A fold costs about so many Gaussian likelihoods."""
 
 
 @dataclasses.dataclass(eq=False)
@@ -116,13 +119,10 @@ class LaplacePredictor(Predictor):
             )
         return found, pseudo
 
-    def targets(self, at: Any = None, times: Any = None, covariates: Any = None) -> Targets:
-        return self._plain.targets(at, times, covariates)
-
     def moments(self, targets: Targets, lead: int | None) -> Moments:
         if lead is None or targets.steps.min() - lead >= self.history.steps - 1 > 0:
             return self.smoother.moments(targets, None)
-        return self._filter.moments(targets, lead)
+        return self.ahead(targets, lead, None)[1]
 
     def noise_at(self, targets: Targets, model: Any = None) -> np.ndarray:
         return self._plain.noise_at(targets, model)
@@ -139,22 +139,27 @@ class LaplacePredictor(Predictor):
 
     def check_folds(self, count: int, refit: bool) -> None:
         flops = choose(working_model(self.model), self.problem, "likelihood").flops
-        if count * flops * _FLOPS_A_FOLD * (10 if refit else 1) > _MOST_FLOPS:
-            raise TooLargeError(
-                f"finding the mode again without each of {count} sites or blocks would take hours; "
-                "use by='blocks' with a few blocks"
-            )
+        check_folds(count * flops * _PASSES_A_FOLD * (10 if refit else 1), count)
 
-    def without(self, index: np.ndarray, targets: Targets, refit: bool) -> tuple[Model, Moments]:
-        values = np.array(self.problem.values)
-        values[:, index] = np.nan
+    def hiding(self, index: np.ndarray, request: Request, refit: bool) -> tuple[Model, Moments]:
         # Claiming the most gaps possible lets every fold share one program.
-        rest = replace(self.problem, values=values, gaps=Gaps(values.size, values.size))
+        size = self.problem.values.size
+        rest = replace(self.problem.without(index), gaps=Gaps(size, size))
         model = refitted(self.model, rest, self.options) if refit else self.model
         pseudo = self._refreshed(model, rest)[1]
-        return model, predict_arrays(working_model(model), pseudo, targets.request(index), None)
+        return model, predict_arrays(working_model(model), pseudo, request, None)
+
+    def unforeseen(self, targets: Targets) -> Moments:
+        """For Points, the other stations' pseudo-readings stay at the mode of all the data."""
+        if not isinstance(self.data, Points):
+            return self.moments(targets, 1)
+        pseudo = self.smoother.problem
+        mean, variance = leave_each_station_out(self.smoother.model, pseudo)
+        return mean, variance - noise_variance(self.smoother.model.noise, pseudo.known)
 
     def ahead(self, targets: Targets, lead: int, refit_on: int | None) -> tuple[Model, Moments]:
+        if isinstance(self.data, Points):
+            return step_by_step(self, targets, lead, refit_on)
         if refit_on is None:
             return self.model, self._filter.moments(targets, lead)
         past = self.problem.until(refit_on)

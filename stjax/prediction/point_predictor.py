@@ -1,52 +1,55 @@
 """Exact predictions from Points, by the joint solver."""
 
 import dataclasses
-from typing import Any, Self
+from typing import Self
 
-import jax
 import numpy as np
 
-from stjax.estimation.criteria import Criterion, Evaluation
-from stjax.estimation.methods import criterion
 from stjax.estimation.report import Report
 from stjax.models.model import Model
-from stjax.models.pairs import why_no_pairs
-from stjax.models.problem import Problem
-from stjax.numerics import compiling
 from stjax.prediction.gaussian import GaussianPredictor
 from stjax.prediction.history import History
-from stjax.prediction.point_targets import PointTargets
+from stjax.prediction.leave_out import leave_each_station_out
+from stjax.prediction.point_targets import steps_of
+from stjax.prediction.posterior import Moments
+from stjax.prediction.predictor import Predictor
 from stjax.prediction.targets import Targets
-from stjax.space.events import Events
 
 
 @dataclasses.dataclass(eq=False)
 class PointPredictor(GaussianPredictor):
     """To the solver, the points are the sites of a single time."""
 
-    def targets(self, at: Any = None, times: Any = None, covariates: Any = None) -> Targets:
-        targets = PointTargets(self.encoder, self.data, at, times, covariates)
-        assert isinstance(targets.sites, Events)
-        if reason := why_no_pairs(self.model, targets.sites):
-            raise ValueError(f"these targets cannot be predicted: {reason}")
-        targets.require(self.encoder.trend.covariates)
-        return targets
+    def moments(self, targets: Targets, lead: int | None) -> Moments:
+        if lead is None:
+            return super().moments(targets, None)
+        return self.ahead(targets, lead, None)[1]
+
+    def ahead(self, targets: Targets, lead: int, refit_on: int | None) -> tuple[Model, Moments]:
+        return step_by_step(self, targets, lead, refit_on)
 
     def updated(self, history: History, report: Report) -> tuple[Self, Report]:
-        """There is no state to go on from, so all the rows are conditioned on afresh."""
-        later = dataclasses.replace(self, history=history)
-        found, observed = later.evaluate(self.model, later.problem), later.problem.values
-        if not np.isfinite(found.value):
-            raise ValueError("the covariance of the data is singular; give the model noise")
-        to_terms = self.encoder.trend.to_terms
-        return later, report.after_update(found, to_terms, int(np.isfinite(observed).sum()))
+        return self.afresh(history, report)
 
-    def evaluate(self, model: Model, problem: Problem) -> Evaluation:
-        """The likelihood and the trend of other data."""
-        chosen = criterion(model, problem, self.options.method, self.options.solver)
-        return jax.tree.map(np.asarray, _evaluate(chosen, model, problem))
+    def leave_each_site_out(self, sites: int, refit: bool) -> Moments | None:
+        return None if refit else leave_each_station_out(self.model, self.problem)
 
 
-@compiling.jit
-def _evaluate(chosen: Criterion, model: Model, problem: Problem) -> Evaluation:
-    return chosen(model, problem)
+def step_by_step(
+    predictor: Predictor, targets: Targets, lead: int, refit_on: int | None
+) -> tuple[Model, Moments]:
+    """`Predictor.ahead` for Points: the later ones are hidden afresh for each time."""
+    own, wanted = steps_of(predictor.problem.sites), steps_of(targets.sites)
+    request, read = targets.request(), np.isfinite(predictor.problem.values[0]).any(axis=1)
+    if refit_on is not None:
+        model = predictor.hiding(np.flatnonzero(own >= refit_on), request, True)[0]
+        predictor = dataclasses.replace(predictor, model=model)
+    shape = (1, len(wanted), predictor.problem.shape[2])
+    mean, variance = np.full(shape, np.nan), np.full(shape, np.inf)
+    known = np.searchsorted(np.unique(own[read]), wanted - lead, "right")
+    predictor.check_folds(len(np.unique(known)), False)
+    for rows in (known == count for count in np.unique(known[known > 0])):
+        hidden = np.flatnonzero(own > wanted[rows][0] - lead)
+        found = predictor.hiding(hidden, request, False)[1]
+        mean[:, rows], variance[:, rows] = found[0][:, rows], found[1][:, rows]
+    return predictor.model, (mean, variance)

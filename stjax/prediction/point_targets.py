@@ -11,6 +11,7 @@ from stjax.data.points import Data, Points
 from stjax.data.times import show
 from stjax.models.encoder import Encoder
 from stjax.models.formula import STEP
+from stjax.models.pairs import why_no_pairs
 from stjax.models.point_encoder import events_of, number_places, point_lookup
 from stjax.prediction import labelling
 from stjax.prediction.places import as_places
@@ -27,6 +28,20 @@ def warn_of_holes(targets: Targets, mean: np.ndarray, variance: np.ndarray) -> N
         labelling.warn_of_holes(mean, variance, targets.times, targets.places.sites)
     else:
         labelling.warn_of_nan(mean, variance, targets.describe)
+
+
+def check_pairs(model: Any, events: Any) -> None:
+    if reason := why_no_pairs(model, events):
+        raise ValueError(f"these targets cannot be predicted: {reason}")
+
+
+def steps_of(events: Any) -> np.ndarray:
+    if events.step is None:
+        raise ValueError(
+            "predicting some steps ahead needs times that are evenly spaced; for uneven ones, "
+            "fit the earlier points and predict at the later"
+        )
+    return events.step
 
 
 def stations(data: Points) -> Panel:

@@ -19,6 +19,8 @@ from stjax.solvers.choice import SOLVERS, choose
 from stjax.solvers.solver import Field, Solver, Task, window
 from stjax.space.sites import Sites
 
+SINGULAR = "the covariance of the data is singular; give the model noise or a nugget"
+
 _CHUNK = 2**23
 """How many numbers one chunk of targets may hold."""
 
@@ -204,7 +206,7 @@ def chunks(total: int, size: int) -> list[np.ndarray]:
 def moments_at(given: Conditioned, model: Model, sites: Sites, request: Request) -> Moments:
     """The `(time, target, variable)` mean and variance, on the model's scale, chunk by chunk."""
     if not np.isfinite(given.carry.logdet):
-        raise ValueError("the covariance of the data is singular; give the model noise or a nugget")
+        raise ValueError(SINGULAR)
     offset = int(given.earlier.steps) if given.earlier else 0
     steps, variables = request.steps, given.carry.centring.shift.shape[1]
     count, inputs = int(np.ptp(steps)) + 1, request.inputs(offset)

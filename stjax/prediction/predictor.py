@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from stjax.data.panel import Panel
+from stjax.data.points import Points
 from stjax.data.times import show
 from stjax.estimation.estimator import Options
 from stjax.estimation.report import Report
@@ -15,7 +16,8 @@ from stjax.models.encoder import Encoder
 from stjax.models.problem import Problem
 from stjax.prediction.history import History
 from stjax.prediction.laws import Law, Readings, Transformed
-from stjax.prediction.posterior import Moments
+from stjax.prediction.point_targets import PointTargets, check_pairs
+from stjax.prediction.posterior import Moments, Request
 from stjax.prediction.targets import Targets
 
 
@@ -39,6 +41,12 @@ class Predictor(abc.ABC):
     def targets(self, at: Any = None, times: Any = None, covariates: Any = None) -> Targets:
         """The places and times that the arguments of `predict` describe."""
         origin, history = self.encoder.origin, self.history
+        if isinstance(origin, Points) or isinstance(at, Points):
+            listed = PointTargets(self.encoder, self.data, at, times, covariates)
+            if isinstance(origin, Points):
+                check_pairs(self.model, listed.sites)
+            listed.require(self.encoder.trend.covariates)
+            return listed
         if times is None and isinstance(at, Panel):
             times = at.times
         if times is None:
@@ -104,9 +112,24 @@ class Predictor(abc.ABC):
     def updated(self, history: History, report: Report) -> tuple[Self, Report]:
         """After the latest rows of `history`, which goes on from this one's."""
 
-    @abc.abstractmethod
     def without(self, index: np.ndarray, targets: Targets, refit: bool) -> tuple[Any, Moments]:
         """The model, and the signal at the fitted sites `index`, from the other sites alone."""
+        return self.hiding(index, targets.request(index), refit)
+
+    def hiding(self, index: np.ndarray, request: Request, refit: bool) -> tuple[Any, Moments]:
+        """The same at any targets."""
+        raise NotImplementedError
+
+    def unforeseen(self, targets: Targets) -> Moments:
+        """What residuals are measured from: the time before or, for Points, the other stations."""
+        if not isinstance(self.data, Points):
+            return self.moments(targets, 1)
+        found = self.leave_each_site_out(0, False)
+        assert found is not None
+        return found[0], found[1] - self.noise_at(targets)
+
+    def knowing(self, report: Report) -> None:  # noqa: B027
+        """Take from the fit whatever it need not compute again."""
 
     @abc.abstractmethod
     def ahead(self, targets: Targets, lead: int, refit_on: int | None) -> tuple[Any, Moments]:

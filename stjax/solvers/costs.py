@@ -38,6 +38,12 @@ MOST_FLOPS = 1e15
 QUICK_FLOPS = 1e12
 """A pass up to this cost is not worth avoiding."""
 
+FOLD_FLOPS = 1e9
+"""What a fold of a cross-validation costs beside its solver's pass."""
+
+MOST_SCATTERED = 8000
+"""With more scattered readings than this, an exact fit takes hours."""
+
 SLOW_SECONDS = 60
 """A fit that will take longer says so at its start."""
 

@@ -72,7 +72,8 @@ class Joint(Solver):
         columns = observations.columns().reshape(seen.size, -1) * seen[:, None]
         return jnp.where(seen & seen[:, None], cov, jnp.eye(seen.size)), columns
 
-    def _factor(self, parts: Parts, observations: Observations) -> tuple[Array, Array]:
+    def factor(self, parts: Parts, observations: Observations) -> tuple[Array, Array]:
+        """The Cholesky factor, and the columns whitened by it."""
         return _whitened(*self._system(parts, observations))
 
     def likelihood(self, parts: Parts, observations: Observations, reml: bool) -> Profile:
@@ -81,7 +82,7 @@ class Joint(Solver):
     def posterior(
         self, parts: Parts, observations: Observations, lead: int | None, horizon: int, after: Any
     ) -> Posterior:
-        factor, white = self._factor(parts, observations)
+        factor, white = self.factor(parts, observations)
         grams = None
         if lead is not None:
             by_time = white.reshape(len(observations.seen), -1, white.shape[1])
@@ -92,7 +93,7 @@ class Joint(Solver):
         return Posterior(field, _logdet(factor), white.T @ white, grams, None)
 
     def precision(self, parts: Parts, observations: Observations) -> Precision:
-        factor, white = self._factor(parts, observations)
+        factor, white = self.factor(parts, observations)
         shape = observations.seen.shape
         inverse = solve_triangular(factor, jnp.diag(observations.seen.ravel() * 1.0), lower=True)
         by_site = (

@@ -60,3 +60,11 @@ class Events(Sites):
 
     def spanning(self, span: int) -> Self:
         return replace(self, span=max(span, self.span))
+
+
+def as_events(sites: Sites, steps: int, length: float) -> Events:
+    """Events as they are, or every site at each of so many steps of this `length` in turn."""
+    if isinstance(sites, Events):
+        return sites
+    step, site = divmod(namespace(sites).arange(steps * len(sites)), len(sites))
+    return Events.of(sites.take(site), step * length, step, steps)

@@ -1,13 +1,15 @@
 """Cross-validation: by site, by spatial block, and by rolling origin."""
 
+import dataclasses
 import itertools
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
+from stjax.data.points import Points
 from stjax.estimation.progress import progress_bar
-from stjax.prediction.point_targets import warn_of_holes
+from stjax.prediction.point_targets import arranged, steps_of, warn_of_holes
 from stjax.prediction.posterior import Moments
 from stjax.prediction.predictor import Predictor
 from stjax.prediction.targets import Targets
@@ -25,10 +27,11 @@ def cross_validate(
     targets, data = predictor.targets(), predictor.data
     by = "blocks" if by == "site" and blocks is not None else by
     if by == "rolling":
-        first = first_scored(data, start)
+        own = steps_of(targets.sites) if isinstance(data, Points) else targets.steps
+        first = first_scored(predictor.encoder.clock.axis, int(own.max()) + 1, start)
         folds = _rolling(predictor, targets, horizon, first, refit and (blocks or 5))
     elif by == "blocks":
-        held = groups(data, predictor.encoder.anchor.position, blocks)
+        held = groups(data, predictor.problem.sites, blocks)
         folds = _by_groups(predictor, targets, held, refit)
     elif by == "site":
         folds = _by_site(predictor, targets, refit)
@@ -52,18 +55,22 @@ def _scored(
             assessed[name] = np.where(held, values, assessed.get(name, np.nan))
         holes = np.where(np.isfinite(observed) & (moments[1] >= 0), moments, holes)
     warn_of_holes(targets, *holes)
-    return Validation.of(observed, assessed, level, targets.coordinates())
+    found = Validation.of(observed, assessed, level, targets.coordinates())
+    return dataclasses.replace(found, predictions=arranged(targets, found.predictions))
 
 
 def _by_site(predictor: Predictor, targets: Targets, refit: bool) -> Iterator[Fold]:
-    sites = np.flatnonzero(np.isfinite(predictor.data.values).any(axis=(0, 2)))
+    station = predictor.problem.sites.identity
+    sites = np.unique(station[np.isfinite(predictor.problem.values).any(axis=(0, 2))])
     if len(sites) < 2:
         raise ValueError("leaving a site out needs readings at two or more; use by='rolling'")
     if found := predictor.leave_each_site_out(len(sites), refit):
         # The shortcut gives the variance of a reading.
         yield ..., predictor.model, (found[0], found[1] - predictor.noise_at(targets))
     else:
-        yield from _by_groups(predictor, targets, list(sites[:, None]), refit)
+        predictor.check_folds(len(sites), refit)
+        held = [np.flatnonzero(station == site) for site in sites]
+        yield from _by_groups(predictor, targets, held, refit)
 
 
 def _by_groups(
@@ -81,8 +88,11 @@ def _rolling(
         raise ValueError(
             f"horizon is {horizon!r}, but it must be from 1 to {first}, the steps before start"
         )
-    scored = np.arange(first, predictor.data.shape[0])
+    scattered = isinstance(predictor.data, Points)
+    own = steps_of(targets.sites) if scattered else targets.steps
+    scored = np.unique(own[own >= first])
     for steps in np.array_split(scored, min(refits or 1, len(scored))):
         refit_on = steps[0] - horizon + 1 if refits else None
         model, (ahead, signal) = predictor.ahead(targets, int(horizon), refit_on)
-        yield steps, model, (ahead[steps], signal[steps])
+        cells = np.s_[:, np.isin(own, steps)] if scattered else steps
+        yield cells, model, (ahead[cells], signal[cells])

@@ -6,26 +6,31 @@ import numpy as np
 import pandas as pd
 
 from stjax.data.aligning import arrange
+from stjax.data.points import Points
+from stjax.data.times import TimeAxis
+from stjax.space.sites import Sites
 
 
-def first_scored(data: Any, start: Any) -> int:
+def first_scored(axis: TimeAxis, steps: int, start: Any) -> int:
     """The step at which rolling forecasts begin to be scored."""
-    first = data.shape[0] // 2 if start is None else int(data.steps_to(start)[0])
-    if not 0 < first < data.shape[0]:
+    first = steps // 2 if start is None else int(axis.steps_to(start)[0])
+    if not 0 < first < steps:
         raise ValueError("start must be one of the data's times, after the first")
     return first
 
 
-def groups(data: Any, position: np.ndarray, blocks: Any) -> list[np.ndarray]:
+def groups(data: Any, sites: Sites, blocks: Any) -> list[np.ndarray]:
     """The sites of each block. A count gives equal blocks, by cuts across the widest axis."""
     blocks = 5 if blocks is None else blocks
     if isinstance(blocks, int | np.integer):
+        _, first, station = np.unique(sites.identity, return_index=True, return_inverse=True)
+        position = np.asarray(sites.position)[first]
         if not 2 <= blocks <= len(position):
             raise ValueError(f"blocks is {blocks}, but it must be from 2 to the number of sites")
 
         def cut(index: np.ndarray, count: int) -> list[np.ndarray]:
             if count == 1:
-                return [np.sort(index)]
+                return [np.flatnonzero(np.isin(station, index))]
             order = index[
                 position[index, position[index].var(axis=0).argmax()].argsort(kind="stable")
             ]
@@ -33,10 +38,12 @@ def groups(data: Any, position: np.ndarray, blocks: Any) -> list[np.ndarray]:
             return cut(order[:middle], count // 2) + cut(order[middle:], count - count // 2)
 
         return cut(np.arange(len(position)), int(blocks))
-    labels = data.covariate(blocks)[0] if isinstance(blocks, str) else blocks
+    labels = np.atleast_2d(data.covariate(blocks))[0] if isinstance(blocks, str) else blocks
     labels = labels.squeeze(axis=1) if isinstance(labels, pd.DataFrame) else labels
-    labels = np.ravel(arrange(labels, data.axes[1:2], "blocks"))
+    labels = np.ravel(
+        labels if isinstance(data, Points) else arrange(labels, data.axes[1:2], "blocks")
+    )
     codes, names = pd.factorize(labels)
-    if len(codes) != len(position) or (codes < 0).any() or len(names) < 2:
+    if len(codes) != len(sites) or (codes < 0).any() or len(names) < 2:
         raise ValueError("blocks must give a label to every site, with at least two different ones")
     return [np.flatnonzero(codes == code) for code in range(len(names))]

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from stjax.prediction.labelling import DIMS
+from stjax.prediction.point_targets import arranged
 from stjax.prediction.predictor import Predictor
 
 if TYPE_CHECKING:
@@ -17,9 +18,9 @@ def standardised(predictor: Predictor, key: Any) -> "xr.DataArray":
     import xarray as xr
 
     targets = predictor.targets()
-    law = predictor.law(targets, predictor.moments(targets, 1), noise=True)
+    law = predictor.law(targets, predictor.unforeseen(targets), noise=True)
     values = law.residuals(predictor.problem.values, key)
-    return xr.DataArray(values, targets.coordinates(), DIMS, name="residual")
+    return arranged(targets, xr.DataArray(values, targets.coordinates(), DIMS, name="residual"))
 
 
 def autocorrelations(values: np.ndarray, lags: int) -> tuple[np.ndarray, np.ndarray]:
@@ -38,6 +39,8 @@ def whiteness(residuals: "xr.DataArray", lags: int) -> pd.DataFrame:
     """A row for each site and variable. Gaps are allowed for by counting the pairs at each lag."""
     from scipy.special import chdtrc
 
+    if "time" not in residuals.dims:
+        raise ValueError("whiteness needs the series of a Panel; for Points, see st.variogram(fit)")
     if not 1 <= lags < len(residuals):
         raise ValueError(f"lags is {lags}, but it must be from 1 to {len(residuals) - 1}")
     values = pd.DataFrame(residuals.to_numpy().reshape(len(residuals), -1))

@@ -15,6 +15,11 @@ def _check_comparable(fits: Sequence[Result]) -> None:
             raise ValueError(f"a fit by method={fit.method!r} has no likelihood to compare")
     if len({fit.method for fit in fits}) > 1:
         raise ValueError("the fits use different methods, so their likelihoods do not compare")
+    if len(kinds := {fit.approximation or "an exact solver" for fit in fits}) > 1:
+        raise ValueError(
+            f"the fits are by {' and '.join(sorted(kinds))}, so their likelihoods do not compare; "
+            "give them one solver, or compare by cross_validate"
+        )
     values = [getattr(data := getattr(fit, "data", np.nan), "values", data) for fit in fits]
     if not all(np.array_equal(values[0], other, equal_nan=True) for other in values[1:]):
         raise ValueError("the fits are of different data, so their likelihoods do not compare")

@@ -15,6 +15,7 @@ from stjax.models.component import Component
 from stjax.models.model import Model
 from stjax.numerics.arrays import in_float64, is_traced
 from stjax.numerics.unconstrained import match_fixed, neutral
+from stjax.solvers.neighbours.solver import Neighbours
 from stjax.workflow.results.adaptive import AdaptiveFit
 from stjax.workflow.results.base import Result
 from stjax.workflow.results.fit import Fit
@@ -31,7 +32,7 @@ def _check_eager(name: str, model: Any, data: Any) -> None:
 class _Arguments(TypedDict, total=False):
     fixed: str | Iterable[str]
     method: str
-    solver: str
+    solver: str | Neighbours
     optimizer: Any
     max_steps: int
     penalty: Callable[[Any], Any] | None
@@ -53,7 +54,7 @@ def fit(
     *,
     fixed: str | Iterable[str] = (),
     method: str = "ml",
-    solver: str = "auto",
+    solver: str | Neighbours = "auto",
     optimizer: Any = None,
     max_steps: int = 1000,
     penalty: Callable[[Any], Any] | None = None,
@@ -71,6 +72,8 @@ def fit(
         method: `"ml"` or `"reml"`; for a `STARG` also `"toroidal"`, `"amle"`, `"moments"`,
             `"yule-walker"`, and `"block"` or `"block(rows=4, guard=2, terms=15)"`.
         solver: `"auto"` takes the cheapest exact solver; any other name forces that one.
+            `"neighbours"` or a `Neighbours` is an approximation for large data, which `"auto"`
+            takes, with a warning, only where no exact solver is feasible.
         optimizer: Any optax optimiser, in place of L-BFGS. It sees the loss for each observation.
         max_steps: The most evaluations that the search may use.
         penalty: A function of the model, subtracted from the log-likelihood.
@@ -110,13 +113,15 @@ def fit(
 
 @overload
 def condition(
-    model: AdaptiveFRK, data: Panel, *, method: str = ..., solver: str = ...
+    model: AdaptiveFRK, data: Panel, *, method: str = ..., solver: str | Neighbours = ...
 ) -> AdaptiveFit: ...
 @overload
-def condition(model: Model, data: Data, *, method: str = ..., solver: str = ...) -> Fit: ...
+def condition(
+    model: Model, data: Data, *, method: str = ..., solver: str | Neighbours = ...
+) -> Fit: ...
 @in_float64
 def condition(
-    model: Model | AdaptiveFRK, data: Any, *, method: str = "ml", solver: str = "auto"
+    model: Model | AdaptiveFRK, data: Any, *, method: str = "ml", solver: str | Neighbours = "auto"
 ) -> Fit:
     """The same `Fit` as from `fit`, at the parameters given. Only the trend is estimated."""
     _check_eager("condition", model, data)

@@ -15,10 +15,11 @@ from stjax.models.problem import Problem
 from stjax.numerics import compiling
 from stjax.numerics.arrays import is_traced, warn_in_float32
 from stjax.numerics.parameters import all_valid, check_parameters
+from stjax.solvers.neighbours.solver import Neighbours
 
 
 def loglik(
-    model: Model, data: Data, *, method: str = "ml", solver: str = "auto"
+    model: Model, data: Data, *, method: str = "ml", solver: str | Neighbours = "auto"
 ) -> Float[Array, ""]:
     """The log-likelihood, as a pure function for `jit`, `grad`, `hessian` and `vmap`.
 

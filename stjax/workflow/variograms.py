@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -18,9 +18,6 @@ from stjax.space.variogram import (
 )
 from stjax.space.variogram_fit import VariogramWarning
 from stjax.workflow.surfaces import readings_of, site_covariates, surface_design
-
-if TYPE_CHECKING:
-    pass
 
 
 def variogram(

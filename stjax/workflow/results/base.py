@@ -65,6 +65,11 @@ class Result(abc.ABC):
     def method(self) -> str:
         return self.report.method
 
+    @property
+    def approximation(self) -> str | None:
+        """The settings of the neighbours solver, if the likelihood is from it."""
+        return None
+
     def diffuse_states(self) -> int:
         """How many starting values the likelihood integrates out."""
         return 0
@@ -97,8 +102,11 @@ class Result(abc.ABC):
 
     def summary(self) -> Summary:
         """A readable account of the fit. Print it, or show it in a notebook."""
-        notes = [*(f"Warning: {problem}" for problem in self.report.problems), *self.report.notes]
-        return Summary(self.facts(), self.table(), notes)
+        return Summary(self.facts(), self.table(), self.notes())
+
+    def notes(self) -> list[str]:
+        """The warnings and remarks under the summary's table."""
+        return [*(f"Warning: {problem}" for problem in self.report.problems), *self.report.notes]
 
     def wald(
         self, restriction: str | Callable[[Mapping[str, Any]], Any], value: Any = 0.0

@@ -13,6 +13,7 @@ from stjax.data.points import Points
 from stjax.estimation.estimator import Options
 from stjax.estimation.report import Report
 from stjax.estimation.setup import Fitted
+from stjax.estimation.vecchia import doubling_note
 from stjax.estimation.wald import normal_quantile
 from stjax.models.encoder import Encoder
 from stjax.models.model import Model
@@ -24,6 +25,7 @@ from stjax.prediction.gaussian import GaussianPredictor
 from stjax.prediction.history import History
 from stjax.prediction.laplace import LaplacePredictor
 from stjax.prediction.laws import Law
+from stjax.prediction.neighbour_predictor import NeighbourPredictor
 from stjax.prediction.point_history import PointHistory
 from stjax.prediction.point_predictor import PointPredictor
 from stjax.prediction.point_targets import arranged, warn_of_holes
@@ -33,6 +35,7 @@ from stjax.prediction.simulation import as_key
 from stjax.prediction.streaming import Running
 from stjax.prediction.targets import Targets
 from stjax.saving import records
+from stjax.solvers.neighbours.solver import Neighbours
 from stjax.validation.cross_validation import cross_validate
 from stjax.validation.residuals import standardised, whiteness
 from stjax.validation.scores import Validation
@@ -67,10 +70,10 @@ class Fit(Result):
         self.encoder, self.options = encoder, options
         engine = self._engine
         if isinstance(encoder.origin, Points):
-            engine, history = (
-                PointPredictor,
-                PointHistory(history.whole if history else encoder.origin),
-            )
+            engine = PointPredictor
+            history = PointHistory(history.whole if history else encoder.origin)
+        if report.solver == Neighbours.name:
+            engine = NeighbourPredictor
         history = history or History(encoder.origin)
         if model.family is None:
             self._take(engine(model, encoder, options, history, running), report)
@@ -84,6 +87,8 @@ class Fit(Result):
         if model.family is not None:
             predictor.model = model  # Its predictions hold the trend at the estimates.
         super().__init__(model, report)
+        predictor.knowing(report)
+        self._doubling: str | None = None
         self._predictor, self.history = predictor, predictor.history
 
     @property
@@ -99,6 +104,24 @@ class Fit(Result):
     def terms(self) -> list[str]:
         """The names of the rows of `params["trend"]`."""
         return self.encoder.trend.names
+
+    @property
+    def exact(self) -> bool:
+        """Whether the likelihood is the model's own: not by neighbours, Laplace or a lattice's
+        approximate method."""
+        plain = self.method in ("ml", "reml") and self.model.family is None
+        return plain and self.solver != Neighbours.name
+
+    @property
+    def approximation(self) -> str | None:
+        return self.options.solver if self.solver == Neighbours.name else None
+
+    @in_float64
+    def notes(self) -> list[str]:
+        if self.approximation and self._doubling is None:
+            problem = self.encoder.problem(self.encoder.origin)
+            self._doubling = doubling_note(self.options.solver, self.model, problem, self.report)
+        return super().notes() + ([self._doubling] if self._doubling else [])
 
     def diffuse_states(self) -> int:
         return sum(part.outline(self.encoder.anchor)[1] for part in self.model.parts if part.markov)
@@ -119,6 +142,9 @@ class Fit(Result):
         }
         if model.offset is not None:
             facts["Trend"] += f"; offset {model.offset}"
+        if self.approximation:
+            facts |= super().facts()
+            return facts | {"Method": f"Vecchia approximation; {facts['Method']}"}
         if model.family is None:
             return facts | super().facts()
         link = model.family.link.name.replace("none", "identity")
@@ -147,6 +173,7 @@ class Fit(Result):
             at: A table or file of sites with their covariates, an array of coordinates, station
                 names, a grid (`st.grid`, a dict of axes, or an xarray object), or a Panel, whose
                 times and covariates are used and whose values are not. By default the fitted sites.
+                With `Points`, results are over `(point, variable)`.
             times: Labels or a slice, which may lie in the future. By default the fitted times.
             lead: Use only the data up to `lead` steps before each time, for the trend as well.
             covariates: Arrays by name, a DataFrame with a row for each time, or a Panel.
@@ -284,7 +311,8 @@ class Fit(Result):
     def residuals(self, key: Any = 0) -> "xr.DataArray":
         """Errors of one-step predictions on the model's scale, over their standard deviations.
 
-        With a family they are randomised quantile residuals, and `key` seeds them.
+        For Points, each is predicted from the other stations instead. With a family they are
+        randomised quantile residuals, and `key` seeds them.
         """
         return standardised(self._predictor, as_key(key))
 

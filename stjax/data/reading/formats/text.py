@@ -68,7 +68,7 @@ def split(data: bytes, name: str, delimiter: str | None) -> Rows:
     count = count_lines(data)
     sample = data[:LARGE]
     cells = len(sample.split()) if delimiter == " " else len(sample.split(delimiter.encode()))
-    limits.check_table(count, cells * len(data) // len(sample), name)
+    limits.check_table(count, cells * len(data) // max(len(sample), 1), name)
     head, tail = 0, len(data)
     for number in range(_HEAD_LINES):
         if number < 20 or head < 2_000_000:

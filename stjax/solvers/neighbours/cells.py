@@ -1,0 +1,99 @@
+"""Covariances within many small sets of readings at once."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from stjax.models.pairs import covariance
+from stjax.models.problem import Observations
+from stjax.numerics.matern_table import Table, look_up, tabulate
+from stjax.numerics.parameters import parameters
+from stjax.solvers.solver import Parts
+from stjax.space.correlation import Distance
+from stjax.space.events import Events, as_events
+from stjax.space.kernels import Matern
+
+
+class Readings(eqx.Module):
+    """Observations as a flat list of events, each with all the variables.
+
+    Attributes:
+        seen: `(event, variable)`, as is `noise`; `columns` has one more axis, and 0 in gaps.
+    """
+
+    events: Events
+    seen: Any
+    noise: Any
+    columns: Any
+
+    @classmethod
+    def of(cls, observations: Observations, step: float) -> "Readings":
+        """The cells of a Panel are in order of time, and a `step` apart."""
+        seen, variables = observations.seen, observations.seen.shape[2]
+        columns = observations.columns() * seen[..., None]
+        return cls(
+            as_events(observations.sites, len(seen), step),
+            seen.reshape(-1, variables),
+            jnp.broadcast_to(observations.noise, seen.shape).reshape(-1, variables),
+            columns.reshape(-1, *columns.shape[2:]),
+        )
+
+    def gathered(self, members: Any) -> "Readings":
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[members.clip(0)], self)
+
+    def cells(self, members: Any) -> tuple[Events, Array, Array, Array]:
+        """Once gathered: the events, then the rest over `(set, cell)`, with padding as gaps."""
+        seen = (self.seen & (members >= 0)[..., None]).reshape(len(members), -1)
+        columns = self.columns.reshape(*seen.shape, -1) * seen[..., None]
+        return self.events, seen, self.noise.reshape(seen.shape), columns
+
+    def take(self, members: Any) -> tuple[Events, Array, Array, Array]:
+        return self.gathered(members).cells(members)
+
+
+class _Tabulated(Matern):
+    table: Table | None = None
+
+    def correlation(self, distance: Distance) -> Distance:
+        return look_up(self.table, jnp.asarray(self.nu), distance / self.range)
+
+
+def tabulating(parts: Parts) -> Callable[[Parts], Parts]:
+    """A function that gives the Matérn kernels of `parts` tables, which are made here, once."""
+
+    def is_matern(node: Any) -> bool:
+        return type(node) is Matern
+
+    tables = [tabulate(k.nu) for k in jax.tree.leaves(parts, is_leaf=is_matern) if is_matern(k)]
+
+    def attach(parts: Parts) -> Parts:
+        left = iter(tables)
+
+        def change(node: Any) -> Any:
+            if not is_matern(node):
+                return node
+            return _Tabulated(**{p.name: p.value for p in parameters(node)}, table=next(left))
+
+        return jax.tree.map(change, parts, is_leaf=is_matern)
+
+    return attach
+
+
+def between(parts: Parts, first: Events, second: Events) -> Float[Array, "set first second"]:
+    """For `(set, member)` events. Cells are in the order `(member, variable)`."""
+    return jax.vmap(lambda a, b: covariance(parts, a, b))(first, second)
+
+
+def within(parts: Parts, events: Events) -> Float[Array, "set cell cell"]:
+    return between(parts, events, events)
+
+
+def with_gaps(cov: Array, noise: Array, seen: Array) -> Array:
+    """With noise added, and each gap as a cell of its own with variance 1."""
+    diagonal = jnp.where(seen, noise, 1)[..., None] * np.eye(seen.shape[-1])
+    return jnp.where(seen[..., None] & seen[..., None, :], cov, 0) + diagonal
