@@ -80,6 +80,8 @@ def fit(
     model: Annotated[Path | None, flag("A .toml file that describes the model.", "FILE")] = None,
     trend: Annotated[Text, flag("Such as 'altitude + harmonic(365.25)'.", "FORMULA")] = None,
     transform: Annotated[Text, flag("Of the readings.", "none|log|sqrt|boxcox")] = None,
+    family: Annotated[Text, flag("Such as poisson, binomial, gamma or tweedie.", "NAME")] = None,
+    offset: Annotated[Text, flag("A known term, such as 'log(population)'.", "FORMULA")] = None,
     output: Output,
     fitting: Fitting,
     layout: Layout,
@@ -88,14 +90,15 @@ def fit(
     """Fit a model to readings, print its summary, and save it.
 
     The default model is a field with exponential correlation in space and AR(1) in time, plus a
-    constant for each station, plus noise.
+    constant for each station, plus noise. Beyond 1500 places it is fitted by the neighbours solver.
 
     --out takes .stjax (the fit; by default named after DATA), .csv or .nc (the parameters) and
     .png (residual diagnostics).
     """
     from stjax.cli import fitting as work
 
-    work.fit(data, model, {"trend": trend, "transform": transform}, fitting, layout, form, output)
+    changes = {"trend": trend, "transform": transform, "family": family, "offset": offset}
+    work.fit(data, model, changes, fitting, layout, form, output)
 
 
 @_command

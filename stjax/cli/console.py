@@ -25,6 +25,8 @@ _SPELLINGS = {
     "dayfirst=": "--dayfirst or --monthfirst",
     "lonlat=True": "--lonlat",
     "lonlat=False": "--planar",
+    "scattered=True": "--scattered",
+    "scattered=False": "--panel",
     "refit=True": "--refit",
 }
 _ARGUMENT = re.compile(r"(?<![\w'\"])([a-z_]+)=(\{.*?\}|\[.*?\]|'[^']*'|[\w.+-]*\w|)")

@@ -28,8 +28,10 @@ def fit(
     description = None if described is None else model_file.read(described, **given)
     with console.stage(f"reading {path.name}"):
         data = inputs.panel(paths, layout, form)
-    model, options = description or (model_file.default(data, **given), {})
-    with console.stage(f"fitting {data.shape[0]} times at {data.shape[1]} sites"):
+    model, options = description or model_file.default(data, **given)
+    size = f"{data.shape[0]} times at {data.shape[1]} sites"
+    size = f"{len(data)} points" if isinstance(data, st.Points) else size
+    with console.stage(f"fitting {size}"):
         found = st.fit(model, data, progress=progress(), **options | fitting.given())
     table = found.table().rename_axis("parameter")
     writers = {
@@ -55,6 +57,7 @@ def facts(found: Any) -> dict[str, Any]:
         "model": found.facts()["Model"],
         "method": found.method,
         "solver": found.solver,
+        "exact": getattr(found, "exact", False),
         "converged": found.converged,
         "loglik": report.loglik if report.is_likelihood else None,
         "aic": found.aic if report.is_likelihood else None,
@@ -64,5 +67,5 @@ def facts(found: Any) -> dict[str, Any]:
         "stderr": found.stderr,
         "terms": getattr(found, "terms", []),
         "warnings": report.problems,
-        "notes": report.notes,
+        "notes": found.notes()[len(report.problems) :],
     }

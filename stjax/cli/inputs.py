@@ -95,7 +95,7 @@ def _sites(path: Path, form: Format) -> pd.DataFrame:
     return st.read_sites(path, **options)
 
 
-def panel(path: Path | list[Path], layout: Layout, form: Format) -> st.Panel:
+def panel(path: Path | list[Path], layout: Layout, form: Format) -> Any:
     """The readings in a file, or in several."""
     path = path[0] if isinstance(path, list) and len(path) == 1 else path
     own = {name: getattr(layout, f"sites_{name}") for name in _OF_ONE_FILE}
@@ -110,7 +110,9 @@ def panel(path: Path | list[Path], layout: Layout, form: Format) -> st.Panel:
     if sites is not None and any(given is not None for given in own.values()):
         sites = stations(sites)
     value = layout.value[0] if layout.value and len(layout.value) == 1 else layout.value or None
-    options = {name: getattr(layout, name) for name in ("step", "duplicates", "unlocated")}
+    options = {
+        name: getattr(layout, name) for name in ("step", "duplicates", "unlocated", "scattered")
+    }
     options["variable"] = [] if layout.variable == ["none"] else _split(layout.variable)
     options["only"] = _pairs(layout.only, "--only") if layout.only else None
     options |= _options(form)
@@ -123,6 +125,8 @@ def panel(path: Path | list[Path], layout: Layout, form: Format) -> st.Panel:
         if isinstance(sites, Path) and _ONE_FILE_ARGUMENT.search(str(error)):
             stations(sites)
         raise
+    if layout.lattice and isinstance(data, st.Points):
+        raise ValueError("these readings are scattered, so they make no lattice")
     return data.as_lattice() if layout.lattice else data
 
 
@@ -134,7 +138,7 @@ def saved_fit(path: Path) -> Any:
     return fit
 
 
-def places(where: Where, form: Format, data: st.Panel) -> Any:
+def places(where: Where, form: Format, data: Any) -> Any:
     """The `at` of `predict`."""
     if (where.at is not None) + (where.grid is not None) + bool(where.station) > 1:
         raise ValueError("give only one of --at, --grid and --station")
@@ -163,7 +167,7 @@ def site_labels(at: Any, data: st.Panel) -> pd.Index:
     return data.sites if at is None else as_places(at, data).sites
 
 
-def time_label(text: str, data: st.Panel) -> Any:
+def time_label(text: str, data: Any) -> Any:
     """A time as it was typed, or the number that it spells if the data's times are numbers."""
     if isinstance(data.times, pd.DatetimeIndex):
         return text.strip()
@@ -188,6 +192,19 @@ def steps_of(texts: list[str], data: st.Panel) -> np.ndarray:
         check_size(max(high + 1, high - low), data.shape[1])
         steps.append(np.arange(low, high + 1))
     return np.unique(np.concatenate(steps))
+
+
+def times_among(texts: list[str], data: st.Points) -> pd.Index:
+    """For Points: times as they are typed, and for a range the data's own within it."""
+    if data.times is None:
+        raise ValueError("the data have no times, so --times does not apply")
+    found = []
+    for text in texts:
+        first, dots, last = text.partition("..")
+        ends = [time_label(t, data) if t else None for t in (first, last)]
+        own: Any = data.select(times=slice(*ends)).times if dots else ends[:1]
+        found.append(data.clock.axis.comparable(own))
+    return found[0].append(found[1:]).unique().sort_values()
 
 
 def check_size(times: int, sites: int) -> None:

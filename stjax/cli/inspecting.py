@@ -30,8 +30,13 @@ def inspect(paths: list[Path], layout: Layout, form: Format, as_json: bool) -> N
         topics = {topic: [text for t, text in notes if t == topic] for topic, _ in notes}
         return print(json.dumps(facts | {"understood": topics}))
     step = "" if facts["step"] is None else f", step {facts['step']}"
-    notes.append(("times", f"{data.shape[0]:,} from {facts['first']} to {facts['last']}{step}"))
-    notes.append(("sites", f"{data.shape[1]:,}: {listing(data.sites, 6)}"))
+    if facts["first"] is not None:
+        count = len(data.times.unique())
+        notes.append(("times", f"{count:,} from {facts['first']} to {facts['last']}{step}"))
+    if isinstance(data, st.Points):
+        notes.append(("points", f"{len(data):,}"))
+    else:
+        notes.append(("sites", f"{data.shape[1]:,}: {listing(data.sites, 6)}"))
     for name, (low, high) in facts["coordinates"].items():
         notes.append(("extent", f"{name} from {low:g} to {high:g}"))
     for name, found in facts["variables"].items():
@@ -44,21 +49,22 @@ def inspect(paths: list[Path], layout: Layout, form: Format, as_json: bool) -> N
     _print(notes, layout, form)
 
 
-def _facts(data: st.Panel) -> dict[str, Any]:
+def _facts(data: Any) -> dict[str, Any]:
     variables = {}
     for at, name in enumerate(data.variables):
-        values = data.values[:, :, at]
+        values = data.values[..., at]
         seen = values[~np.isnan(values)]
         variables[name] = {"readings": seen.size, "gaps": values.size - seen.size} | (
             {"min": float(seen.min()), "max": float(seen.max())} if seen.size else {}
         )
     axes = zip(data.coord_names, data.coords.T, strict=True)
+    step = getattr(data, "step", None)
     return {
         "shape": data.shape,
-        "first": show(data.times[0]),
-        "last": show(data.times[-1]),
-        "step": None if data.step is None else str(getattr(data.step, "freqstr", data.step)),
-        "sites": list(data.sites),
+        "first": None if data.times is None else show(data.times.min()),
+        "last": None if data.times is None else show(data.times.max()),
+        "step": None if step is None else str(getattr(step, "freqstr", step)),
+        "sites": [] if data.sites is None else list(dict.fromkeys(data.sites)),
         "coordinates": {n: [float(a.min()), float(a.max())] for n, a in axes if n != "unplaced"},
         "variables": variables,
         "covariates": [name for name in data.covariate_names if name not in data.coord_names],

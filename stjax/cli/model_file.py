@@ -6,6 +6,8 @@ import tomllib
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 import stjax as st
 from stjax.saving.schema import PARTS, SETTINGS
 
@@ -13,8 +15,8 @@ KINDS = {name: part.kind for name, part in PARTS.items() if hasattr(st, name) an
 _HOLD_PARTS = ("space", "time", "basis", "kernel", "kernels")
 _ESTIMATE = "estimate"
 _MOST_BYTES = 10_000_000
-_MOST_NEIGHBOURS = 1500
-"""Beyond this many sites, a matrix over them makes a fit take hours."""
+_MOST_PLACES = 1500
+"""Beyond this many sites or points, a matrix over them makes a fit take hours."""
 
 
 class Description(NamedTuple):
@@ -24,16 +26,24 @@ class Description(NamedTuple):
     options: dict[str, Any]
 
 
-def default(data: st.Panel, **changes: Any) -> st.Model:
+def default(data: Any, **changes: Any) -> Description:
     """The model for data that come with none, with these arguments of `st.Model`."""
-    times, sites, _ = data.shape
-    memory = st.AR(1) if times >= 5 else st.Independent()
-    if sites > _MOST_NEIGHBOURS and len(data.coord_names) < 3:
-        return st.Model(st.LowRank(st.Bisquare(4), memory), **changes)
-    field = st.Separable(st.Exponential() if sites >= 3 else st.White(), memory)
-    if times < 5 or sites < 5:
-        return st.Model(field, **changes)
-    return st.Model({"field": field, "station": st.Separable(st.White(), st.Static())}, **changes)
+    if isinstance(data, st.Points):
+        timed = data.times is not None and data.times.nunique() > 1
+        parts: Any = (
+            st.Metric(st.Exponential()) if timed else st.Separable(st.Exponential(), st.Static())
+        )
+        recurring = timed and 3 * len(np.unique(data.coords, axis=0)) < len(data)
+    else:
+        times, sites, _ = data.shape
+        memory = st.AR(1) if times >= 5 else st.Independent()
+        parts = st.Separable(st.Exponential() if sites >= 3 else st.White(), memory)
+        recurring = times >= 5 and sites >= 5
+    if recurring:
+        parts = {"field": parts, "station": st.Separable(st.White(), st.Static())}
+    model = st.Model(parts, **changes)
+    large = len(data.coords) > _MOST_PLACES and model.family is None
+    return Description(model, {"solver": "neighbours"} if large else {})
 
 
 def read(path: Path, **changes: Any) -> Description:

@@ -67,6 +67,9 @@ class Layout:
     unlocated: Annotated[
         str, flag("What to do with stations that have no coordinates.", "error|drop")
     ] = "error"
+    scattered: Annotated[
+        bool | None, flag("Read as points, or as a panel.", None, "--scattered/--panel")
+    ] = None
     lattice: Annotated[
         bool, flag("Arrange the sites as the cells of a lattice.", None, "--lattice")
     ] = False
@@ -84,7 +87,7 @@ class Fitting:
         Texts, flag("Hold a parameter at the model's value; repeat for more.", "NAME")
     ] = None
     method: Annotated[Text, flag("ml (the default), reml, or the model's own.", "NAME")] = None
-    solver: Annotated[Text, flag("Force one, in place of the cheapest.", "NAME")] = None
+    solver: Annotated[Text, flag("Force one, such as 'neighbours(count=60)'.", "NAME")] = None
     max_steps: Annotated[int | None, flag("The most evaluations of the likelihood.", "N")] = None
 
     def given(self) -> dict[str, Any]:

@@ -102,10 +102,11 @@ class Destination:
 
 
 def long_table(found: "xr.Dataset") -> pd.DataFrame:
-    """A row for each time, site and variable, with the site's coordinates."""
-    table = found.to_dataframe(dim_order=["time", "site", "variable"]).reset_index()
+    """A row for each time, site and variable, or each point and variable, with its coordinates."""
+    dims = [name for name in ("time", "site", "point", "variable") if name in found.dims]
+    table = found.to_dataframe(dim_order=dims).reset_index()
     places = [str(name) for name in found.coords if name not in found.dims]
-    return table.loc[:, ["time", "site", *places, "variable", *map(str, found.data_vars)]]
+    return table.loc[:, [*dims[:-1], *places, "variable", *map(str, found.data_vars)]]
 
 
 def csv_of(rows: Callable[[], pd.DataFrame]) -> Writer:
@@ -145,7 +146,7 @@ def netcdf_of(dataset: Callable[[], "xr.Dataset"]) -> Writer:
         found = dataset().copy()
         for name, values in list(found.variables.items()):
             if getattr(values.dtype, "tz", None) is not None:
-                utc = pd.DatetimeIndex(found.indexes[name]).tz_convert(None)
+                utc = pd.DatetimeIndex(found[name].to_index()).tz_convert(None)
                 found[name] = (values.dims, utc, {"time_zone": "UTC"})
             elif values.dtype.kind not in "biufM":
                 texts = np.where(pd.isna(values.values), "", values.values).astype(str)

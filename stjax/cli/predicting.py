@@ -25,6 +25,9 @@ def predict(
 ) -> None:
     destination = outputs.Destination(output, _KINDS, [saved, where.at, where.covariates])
     fit = inputs.saved_fit(saved)
+    if isinstance(fit.data, st.Points):
+        when = inputs.times_among(times, fit.data) if times else None
+        return _from_points(destination, fit, when, lead, where, form)
     steps = inputs.steps_of(times, fit.data) if times else np.arange(fit.data.shape[0])
     if destination.kinds == {".png"} and not where.station:
         steps = steps[-1:]
@@ -46,6 +49,8 @@ def forecast(saved: Path, count: int, where: Where, form: Format, output: Output
     destination.check_frames(count)
     fit = inputs.saved_fit(saved)
     inputs.check_size(count, fit.data.shape[1])
+    if isinstance(fit.data, st.Points):
+        return _from_points(destination, fit, fit.history.future_times(count), None, where, form)
     at, options = _request(fit, fit.data.shape[0] + np.arange(count), where, form)
     with console.stage("forecasting"):
         found = fit.forecast(count, at, **options)
@@ -60,6 +65,22 @@ def forecast(saved: Path, count: int, where: Where, form: Format, output: Output
 
     stations = where.at is None and where.grid is None
     _deliver(destination, found, fit.data, where, draw if stations else None)
+
+
+def _from_points(
+    destination: outputs.Destination, fit: Any, times: Any, lead: Any, where: Where, form: Format
+) -> None:
+    """A table in `--at` may have a column `time`, and then lists the targets one by one."""
+    _check_variable(where.variable, fit.data)
+    if where.covariates:
+        raise ValueError("for scattered data, give covariates as columns of the table in --at")
+    at = inputs.places(where, form, fit.data)
+    if times is not None:
+        inputs.check_size(len(times), len(fit.data if at is None else at))
+        destination.check_frames(len(times))
+    with console.stage("predicting"):
+        found = fit.predict(at, times=times, lead=lead, noise=where.noise, level=where.level)
+    _deliver(destination, found, fit.data, where, None)
 
 
 def _request(fit: Any, steps: np.ndarray, where: Where, form: Format) -> tuple[Any, dict[str, Any]]:
@@ -85,8 +106,8 @@ def _deliver(
     draw_series: Callable[[Any, Any], None] | None,
 ) -> None:
     """The picture shows the first sites by `draw_series`, or without it a pair of maps."""
-    sites = found.indexes["site"][:_MOST_SERIES]
-    marked = (where.grid or where.at) and data.shape[1] <= 1000
+    sites = found.indexes["site"][:_MOST_SERIES] if draw_series else []
+    marked = (where.grid or where.at) and len(data.coords) <= 1000
     style: dict[str, Any] = {"variable": where.variable, "stations": data if marked else None}
 
     def draw(figure: Any) -> None:

@@ -45,9 +45,20 @@ def simulate(
     destination = outputs.Destination(output, kinds, [path, *inputs.files([like]), layout.sites])
     _check_seed(seed)
     truth, data = _truth(path, like, layout, form)
+    if isinstance(data, st.Points) and ".gif" in destination.kinds:
+        raise ValueError("scattered readings make no .gif; write a .png or a .csv")
     destination.check_frames(data.shape[0])
     with console.stage("simulating"):
         drawn = st.simulate(seed, truth.model, data)
+
+    if isinstance(drawn, st.Points):
+        writers = {
+            ".nc": outputs.netcdf_of(lambda: drawn.to_frame().rename_axis("point").to_xarray()),
+            ".png": outputs.picture_of(lambda fig: st.plot.map(drawn, ax=fig.subplots()), (7, 5)),
+        }
+        return destination.deliver_rows(
+            drawn.to_frame, writers, {"points": len(drawn), "seed": seed}
+        )
 
     def draw(figure: Any) -> None:
         left, right = figure.subplots(1, 2)

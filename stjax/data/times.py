@@ -302,11 +302,15 @@ def _commonest(values: np.ndarray) -> Any:
     return distinct[np.argmax(counts)]
 
 
-def _uneven(index: Any, odd: np.ndarray) -> ValueError:
+class UnevenError(ValueError):
+    """The times lie on no even axis."""
+
+
+def _uneven(index: Any, odd: np.ndarray) -> UnevenError:
     at = int(np.argmax(odd))
     jumps = set(np.diff(index.asi8) % _DAY) if isinstance(index, pd.DatetimeIndex) else set()
     clocks = jumps <= {0, _DAY // 24, 23 * _DAY // 24} and 0 in jumps and len(jumps) > 1
-    return ValueError(
+    return UnevenError(
         f"time steps are uneven: {show(index[at])} is followed by {show(index[at + 1])}; correct "
         "the time, or give a step= that fits every time, and those absent become gaps"
         + "; if these are days across a clock change, give their timezone="

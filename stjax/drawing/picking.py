@@ -8,6 +8,7 @@ import xarray as xr
 
 from stjax.data.labels import find, listing
 from stjax.data.panel import Panel
+from stjax.data.points import Points
 from stjax.data.times import as_times, show
 from stjax.prediction import labelling
 
@@ -20,6 +21,10 @@ def quantity(source: Any, what: str = "prediction", variable: str | None = None)
     if isinstance(source, Panel):
         coords = labelling.coordinates(source.times, source, source.variables)
         source = xr.DataArray(np.asarray(source.values), coords, labelling.DIMS)
+    elif isinstance(source, Points):
+        axes = zip(source.coord_names, np.asarray(source.coords).T, strict=True)
+        coords = {name: ("point", axis) for name, axis in axes} | {"variable": source.variables}
+        source = xr.DataArray(np.asarray(source.values), coords, ("point", "variable"))
     elif isinstance(source, xr.Dataset):
         if what not in source.data_vars:
             raise ValueError(f"there is no {what!r} to draw, only {listing(source.data_vars)}")
@@ -29,6 +34,9 @@ def quantity(source: Any, what: str = "prediction", variable: str | None = None)
             f"cannot draw a {type(source).__name__}; give a Panel, or predictions such as those of "
             "fit.predict(st.grid(data))"
         )
+    if "point" in source.dims:
+        # All the points go on one map, whatever their times.
+        source = source.drop_vars(["site", "time", "point"], errors="ignore").rename(point="site")
     if "site" not in source.dims or set(source.dims) - set(labelling.DIMS):
         raise ValueError(
             f"the values lie over {listing(source.dims)}, but a figure needs 'site' and at most "

@@ -32,6 +32,28 @@ def four_views(residuals: xr.DataArray, lags: int, axes: Any) -> np.ndarray:
     return axes
 
 
+def scattered_views(residuals: xr.DataArray, times: Any, axes: Any) -> np.ndarray:
+    """The same for Points, or for a single time. `times` has one for each residual, or is `None`."""
+    values = residuals.to_numpy().ravel()
+    if np.isfinite(values).sum() < 3:
+        raise ValueError("diagnostics need three residuals or more")
+    axes = canvas.several(axes, 4, 2, (5.0, 3.2))
+    along = np.arange(len(values)) if times is None else times
+    axes[0].plot(along, values, ".", color=BLUE, markersize=2, alpha=0.5, rasterized=True)
+    _bounds(axes[0], 1)
+    canvas.label(axes[0], "Residuals", "row" if times is None else "", "standard deviations")
+    if times is not None:
+        canvas.time_axis(axes[0], times)
+    _quantiles(axes[1], values[np.isfinite(values)])
+    grid = np.linspace(-4, 4, 41)
+    axes[2].hist(values[np.isfinite(values)].clip(-4, 4), grid, density=True, color=BLUE, alpha=0.5)
+    axes[2].plot(grid, [NormalDist().pdf(z) for z in grid], "--", color=ORANGE, linewidth=0.9)
+    canvas.label(axes[2], "Against the normal density", "standard deviations")
+    Surface(residuals).draw(axes[3], values, "", cmap="coolwarm", vmin=-3, vmax=3)
+    axes[3].set_title("Residuals by place")
+    return axes
+
+
 def _band(ax: Axes, x: Any, values: np.ndarray) -> None:
     """The median and the middle 90% over the sites of `(x, site)` values."""
     low, middle, high = pd.DataFrame(values.T).quantile([0.05, 0.5, 0.95]).to_numpy()

@@ -154,6 +154,10 @@ class Estimator(eqx.Module):
             )
         return own._uncertainty(found, problem)
 
+    def gradient(self, problem: Any) -> np.ndarray:
+        """Of the loss, at the start."""
+        return np.asarray(_point(self._for_compiling(), self.start, problem).gradient)
+
     def _for_compiling(self) -> "Estimator":
         """Without the options that the loss does not read, so that they cause no recompiling."""
         options = Options(penalty=self.options.penalty, priors=self.options.priors)

@@ -58,11 +58,13 @@ def staged(estimator: Estimator, problem: Problem, tick: Callable[[Point], None]
         chosen = replace(chosen, solver=chosen.solver.built(parts, problem))
     if eqx.tree_equal(chosen, sample):
         return rough
-    # A parameter that the sample drove to a boundary could never leave it.
-    place = np.where(
-        rough.at_edge, rough.place.clip(estimator.start - 4, estimator.start + 4), rough.place
-    )
-    found = replace(estimator, criterion=chosen, start=place).run(problem, tick, rough.curvature)
+    final = replace(estimator, criterion=chosen, start=rough.place)
+    if rough.at_edge.any():
+        # A parameter that the sample drove to a boundary could not leave it if all the data would.
+        inward = (rough.place - estimator.start) * final.gradient(problem) > 0
+        near = rough.place.clip(estimator.start - 4, estimator.start + 4)
+        final = replace(final, start=np.where(rough.at_edge & inward, near, rough.place))
+    found = final.run(problem, tick, rough.curvature)
     return found._replace(evaluations=found.evaluations + rough.evaluations)
 
 

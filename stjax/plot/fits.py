@@ -12,7 +12,7 @@ from stjax.data.panel import Panel
 from stjax.drawing import canvas
 from stjax.drawing.curves import fan_after
 from stjax.drawing.picking import quantity
-from stjax.drawing.residuals import four_views
+from stjax.drawing.residuals import four_views, scattered_views
 from stjax.drawing.surface import Surface
 from stjax.numerics.arrays import in_float64
 from stjax.prediction import places, targets
@@ -43,6 +43,10 @@ def forecast(
         actual: Later readings, to set beside the forecast.
     """
     data = fit.data
+    if not isinstance(data, Panel):
+        raise TypeError(
+            "a fan needs a Panel's station; for Points, use plot.maps(fit.forecast(...))"
+        )
     site = data.sites[0 if site is None else find(data.sites, [site], "site")[0]]
     options = {"covariates": covariates, "noise": noise}
     fan = [fit.forecast(steps, [str(site)], level=level, **options) for level in levels]
@@ -57,10 +61,15 @@ def diagnostics(
 
     They show the residuals over time, their quantiles against the normal's, their autocorrelation,
     and their root mean square at each site. Under the model, each site's are independent standard
-    normal, though neighbours' at one time are correlated.
+    normal, though neighbours' at one time are correlated. For Points, a histogram stands in place
+    of the autocorrelation.
     """
-    residuals = quantity(fit if isinstance(fit, xr.DataArray) else fit.residuals(), "", variable)
-    return four_views(residuals, lags, axes)
+    found = fit if isinstance(fit, xr.DataArray) else fit.residuals()
+    residuals = quantity(found, "", variable)
+    if "point" not in found.dims:
+        return four_views(residuals, lags, axes)
+    times = found["time"].to_index() if "time" in found.coords else None
+    return scattered_views(residuals, times, axes)
 
 
 @in_float64

@@ -1,6 +1,7 @@
 """Predictions of a Gaussian `Model`, by its solvers."""
 
 import dataclasses
+import functools
 from typing import Any, Self
 
 import jax
@@ -16,12 +17,18 @@ from stjax.numerics import compiling
 from stjax.prediction.draws import posterior_errors
 from stjax.prediction.history import History
 from stjax.prediction.leave_out import leave_each_site_out
+from stjax.prediction.local import Local, Trend
 from stjax.prediction.picking import at_events
 from stjax.prediction.posterior import SINGULAR, Moments, Request, moments_at, predict_arrays
 from stjax.prediction.predictor import Predictor
 from stjax.prediction.streaming import Running, totals
+from stjax.prediction.sums import Sum, can_take, variances
 from stjax.prediction.targets import Targets
+from stjax.solvers.neighbours.solver import Neighbours, why_not
 from stjax.space.events import Events
+
+_MOST_DRAWN = 2000
+"""At more new places than this, the draws behind a total come from neighbours."""
 
 
 @dataclasses.dataclass(eq=False)
@@ -65,6 +72,27 @@ class GaussianPredictor(Predictor):
             return posterior_errors(key, self.model, problem, request, n, self._smoother)
 
         return at_events(run, self.model, self.problem, targets.request())
+
+    def variance_of_sums(self, targets: Targets, sums: list[Sum]) -> np.ndarray | None:
+        request, count = targets.request(), len(sums) * sums[0].weights[:, 0].size
+        if not can_take(self.model, self.problem, request, count) or self._smoother.startswith(
+            "block"
+        ):
+            return None
+        return variances(self.model, self.problem, request, sums, self._smoother)
+
+    def errors_at_many(self, key: Any, targets: Targets, n: int) -> np.ndarray:
+        model, problem = self.model, self.problem
+        new = len(targets.sites) if isinstance(problem.sites, Events) else (targets.own < 0).sum()
+        by_matrix = any(part.draws_by_matrix(problem.sites) for part in model.parts)
+        if new <= _MOST_DRAWN or not by_matrix or why_not(model, problem):
+            return self.errors(key, targets, n)
+        return self._local.errors(key, targets.request(), n)
+
+    @functools.cached_property
+    def _local(self) -> Local:
+        found = self.evaluate(self.model, self.problem)
+        return Local(self.model, self.problem, Trend(*found[1:3]), Neighbours().count)
 
     def evaluate(self, model: Model, problem: Problem) -> Evaluation:
         """The likelihood and the trend of other data."""

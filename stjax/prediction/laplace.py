@@ -26,6 +26,7 @@ from stjax.prediction.leave_out import check_folds, leave_each_station_out
 from stjax.prediction.point_predictor import step_by_step
 from stjax.prediction.posterior import Moments, Request, predict_arrays
 from stjax.prediction.predictor import Predictor
+from stjax.prediction.sums import Sum
 from stjax.prediction.targets import Targets
 from stjax.solvers.choice import choose
 from stjax.solvers.laplace.latent import Latent, working_model
@@ -129,6 +130,12 @@ class LaplacePredictor(Predictor):
 
     def errors(self, key: Any, targets: Targets, n: int) -> np.ndarray:
         return self.smoother.errors(key, targets, n)
+
+    def errors_at_many(self, key: Any, targets: Targets, n: int) -> np.ndarray:
+        return self.smoother.errors_at_many(key, targets, n)
+
+    def variance_of_sums(self, targets: Targets, sums: list[Sum]) -> np.ndarray | None:
+        return self.smoother.variance_of_sums(targets, sums)
 
     def updated(self, history: History, report: Report) -> tuple[Self, Report]:
         """New readings move the mode at earlier times too, so it is found again over them all."""

@@ -16,9 +16,18 @@ from stjax.models.pairs import variances
 from stjax.models.problem import Problem, by_variable, observe
 from stjax.numerics import compiling
 from stjax.numerics.parameters import replace
-from stjax.prediction.posterior import SINGULAR, Moments, chunks
+from stjax.prediction.point_targets import check_pairs, steps_of
+from stjax.prediction.posterior import SINGULAR, Moments, Request, chunks
+from stjax.prediction.sums import Sum
 from stjax.solvers.neighbours import nearness
-from stjax.solvers.neighbours.cells import Readings, between, tabulating, with_gaps, within
+from stjax.solvers.neighbours.cells import (
+    Readings,
+    between,
+    cholesky,
+    tabulated,
+    with_gaps,
+    within,
+)
 from stjax.solvers.neighbours.solver import readings_of
 from stjax.solvers.solver import Parts
 from stjax.space import neighbourhoods
@@ -51,7 +60,8 @@ class Local:
     """
 
     def __init__(self, model: Model, problem: Problem, trend: Trend, count: int) -> None:
-        self.parts, self.trend, self.count = model.parts, trend, count
+        self.parts, self.trend, self.count = tabulated(model.parts), trend, count
+        self.model, self.step, self._last = model, problem.step, None
         events, self.held = readings_of(problem)
         self.events, self.variables = events.take(self.held), problem.shape[2]
         self.speeds = nearness.speeds(model.parts, self.events)
@@ -76,15 +86,14 @@ class Local:
     ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """The numbers of some blocks, their kriged columns and their (co)variances."""
         size = _CHUNK // ((near.shape[1] + blocks.shape[1]) * self.variables) ** 2
-        parts = _tabulated(self.parts)
         for rows in progress_bar(chunks(len(blocks), size), "predicting"):
-            found = _krige(parts, self.readings, near[rows], targets.take(blocks[rows]), joint)
+            found = _krige(self.parts, self.readings, near[rows], targets.take(blocks[rows]), joint)
             means, spread = map(np.asarray, found)
             if not np.isfinite(spread).all():
                 raise ValueError(SINGULAR)
             yield rows, means, spread
 
-    def moments(
+    def _at(
         self, targets: Events, design: np.ndarray, barred: Barred | None = None
     ) -> tuple[Moments, np.ndarray]:
         """Over `(target, variable)`, for a `(target, term)` design; and what the trend's error
@@ -101,7 +110,71 @@ class Local:
         mean = means[:-1, :, -1] + design @ self.trend.coefficients
         return (mean, np.maximum(variance[:-1], 0) + (shared**2).sum(axis=2)), shared
 
-    def chain(self, targets: Events) -> list[Link]:
+    def _flat(self, request: Request) -> tuple[Events, np.ndarray, tuple[int, int, int]]:
+        """The targets as a list, with their rows of the design; and the shape of results."""
+        events, shape = request.sites, (len(request.steps), len(request.sites))
+        if not isinstance(events, Events):
+            span = max(self.events.span, int(request.steps.max()) + 1)
+            events = Events.mesh(events, request.steps, self.step, span)
+        check_pairs(self.model, events)
+        design = request.design(np.arange(shape[1]))
+        design = np.broadcast_to(design, (*shape, design.shape[2]))
+        return events, design.reshape(len(events), design.shape[2]), (*shape, self.variables)
+
+    def moments(self, request: Request, lead: int | None = None) -> Moments:
+        """From the readings up to `lead` steps before each target, or from all."""
+        (events, design, shape), barred = self._flat(request), None
+        if lead is not None:
+            first = steps_of(events) - lead + 1
+            barred = Barred(steps_of(self.events), first, np.full(len(first), 2**62))
+        mean, variance = self._at(events, design, barred)[0]
+        return mean.reshape(shape), variance.reshape(shape)
+
+    def from_other_stations(self, request: Request) -> Moments:
+        """At the readings, which `request` lists; NaN in the gaps."""
+        _, design, shape = self._flat(request)
+        found = np.full((2, len(design), self.variables), np.nan)
+        barred = Barred(*[self.events.identity] * 3)
+        found[:, self.held] = self._at(self.events, design[self.held], barred)[0]
+        return found[0].reshape(shape), found[1].reshape(shape)
+
+    def _joint(self, request: Request) -> tuple[list[Link], np.ndarray, tuple[int, int, int]]:
+        """The chain, what the trend's error adds to each cell, and the shape of results."""
+        if self._last is None or self._last[0] is not request.sites:
+            events, design, shape = self._flat(request)
+            shared = self._at(events, design)[1].reshape(np.prod(shape), len(self.trend.root))
+            self._last = request.sites, (self._chain(events), shared, shape)
+        return self._last[1]
+
+    def errors(self, key: Any, request: Request, n: int) -> np.ndarray:
+        """`(draw, time, target, variable)` joint draws of the signal, less its mean."""
+        chain, shared, shape = self._joint(request)
+        errors = np.array(jax.random.normal(key, (sum(shared.shape), n)))
+        for link in chain:
+            errors[link.cells] = (
+                link.weights @ errors[link.earlier] + link.root @ errors[link.cells]
+            )
+        return (errors[: len(shared)] + shared @ errors[len(shared) :]).T.reshape(n, *shape)
+
+    def variance_of_sums(self, request: Request, sums: list[Sum]) -> np.ndarray:
+        """Over `(sum, time, variable)`, by the chain in reverse."""
+        chain, shared, (times, places, variables) = self._joint(request)
+        found = np.zeros((len(sums), times, variables))
+        totals = list(np.ndindex(found.shape))
+        for batch in np.array_split(totals, len(totals) * len(shared) // 2**25 + 1):
+            weights = np.zeros((times, places, variables, len(batch)))
+            for column, (number, time, variable) in enumerate(batch):
+                index, own = sums[number]
+                weights[time, index, variable, column] = own[time, :, variable]
+            weights = weights.reshape(len(shared), len(batch))
+            variance = ((shared.T @ weights) ** 2).sum(axis=0)
+            for link in reversed(chain):
+                weights[link.earlier] += link.weights.T @ weights[link.cells]
+                variance += ((link.root.T @ weights[link.cells]) ** 2).sum(axis=0)
+            found[*batch.T] = variance
+        return found
+
+    def _chain(self, targets: Events) -> list[Link]:
         """The errors at the targets, given the trend: each block rests on some earlier ones."""
         places, levels, near = nearness.layouts(targets, self.speeds), [], []
         for share in neighbourhoods.thinnings(places[0], _BLOCK):
@@ -134,38 +207,16 @@ def _link(cells: np.ndarray, cov: np.ndarray, own: np.ndarray, earlier: np.ndarr
     return Link(cells[own], cells[earlier], scale[own, None] * weights / scale[earlier], root)
 
 
-def coloured(chain: list[Link], shocks: np.ndarray) -> np.ndarray:
-    """`(cell, draw)` errors from as many independent shocks."""
-    errors = np.zeros_like(shocks)
-    for link in chain:
-        errors[link.cells] = link.weights @ errors[link.earlier] + link.root @ shocks[link.cells]
-    return errors
-
-
-def variance_of_sums(chain: list[Link], weights: np.ndarray) -> np.ndarray:
-    """Of the errors under `(cell, sum)` weights, by the chain in reverse."""
-    weights, total = weights.copy(), np.zeros(weights.shape[1])
-    for link in reversed(chain):
-        weights[link.earlier] += link.weights.T @ weights[link.cells]
-        total += ((link.root.T @ weights[link.cells]) ** 2).sum(axis=0)
-    return total
-
-
 @compiling.jit
 def _readings(model: Model, problem: Problem) -> Readings:
     return Readings.of(observe(model, problem)[0], problem.step)
-
-
-@compiling.jit
-def _tabulated(parts: Parts) -> Parts:
-    return tabulating(parts)(parts)
 
 
 @compiling.heavy_jit
 def _krige(parts: Parts, readings: Readings, near: Any, targets: Events, joint: bool) -> Any:
     events, seen, noise, columns = readings.take(near)
     cov = with_gaps(within(parts, events), noise, seen)
-    factor = jax.lax.linalg.cholesky(cov, symmetrize_input=False)
+    factor = cholesky(cov)
     cross = between(parts, events, targets) * seen[..., None]
     white = solve_triangular(factor, jnp.concatenate([cross, columns], axis=2), lower=True)
     cross, white = jnp.split(white, [cross.shape[2]], axis=2)

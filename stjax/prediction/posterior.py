@@ -117,14 +117,17 @@ def _regression(gram: Array, held: int, uncertain: bool) -> Regression:
     return fit if uncertain else fit._replace(root=root, null=fit.null * free)
 
 
+def _left(means: Array, design: Array, count: int) -> Array:
+    design = by_variable(design, means.shape[2])
+    return jnp.pad(design, [(0, 0)] * 3 + [(count - design.shape[3], 0)]) - means[..., :count]
+
+
 def _combine(means: Array, design: Array, fit: Regression) -> tuple[Array, Array, Array]:
     """Predictions for the data columns, the variance that `fit` adds, and where it is infinite.
 
     `fit` has a first axis of times, or of length 1.
     """
     count = fit.root.shape[1]
-    design = by_variable(design, means.shape[2])
-    design = jnp.pad(design, [(0, 0)] * 3 + [(count - design.shape[3], 0)])
 
     def at_one_time(means: Array, left: Array, fit: Regression) -> tuple[Array, Array, Array]:
         return (
@@ -133,7 +136,7 @@ def _combine(means: Array, design: Array, fit: Regression) -> tuple[Array, Array
             fit.undetermined(left),
         )
 
-    arguments = means[..., count:], design - means[..., :count]
+    arguments = means[..., count:], _left(means, design, count)
     if len(fit.root) == 1:
         return at_one_time(*arguments, jax.tree.map(lambda x: x[0], fit))
     return jax.vmap(at_one_time)(*arguments, fit)
@@ -166,6 +169,21 @@ def _moments(
     return jnp.where(unknown, jnp.nan, mean), jnp.where(
         unknown, jnp.inf, jnp.maximum(variance + added, 0)
     )
+
+
+@compiling.jit
+def unexplained(
+    given: Conditioned,
+    model: Model,
+    sites: Sites,
+    targets: Sites,
+    design: Any,
+    first: Any,
+    count: int,
+) -> Array:
+    """`(time, target, variable, regressor)`: each regressor less its kriged value."""
+    means, _ = given.field.during(first, count).at(model.parts, sites, targets, first)
+    return _left(means, design, given.regression.root.shape[1])
 
 
 @compiling.jit

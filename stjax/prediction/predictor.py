@@ -18,6 +18,7 @@ from stjax.prediction.history import History
 from stjax.prediction.laws import Law, Readings, Transformed
 from stjax.prediction.point_targets import PointTargets, check_pairs
 from stjax.prediction.posterior import Moments, Request
+from stjax.prediction.sums import Sum
 from stjax.prediction.targets import Targets
 
 
@@ -127,6 +128,15 @@ class Predictor(abc.ABC):
         found = self.leave_each_site_out(0, False)
         assert found is not None
         return found[0], found[1] - self.noise_at(targets)
+
+    def variance_of_sums(self, targets: Targets, sums: list[Sum]) -> np.ndarray | None:
+        """Of the signal on the model's scale, over `(sum, time, variable)`; `None` if only draws
+        can tell."""
+        return None
+
+    def errors_at_many(self, key: Any, targets: Targets, n: int) -> np.ndarray:
+        """`errors`, which may be approximate where they would need a matrix over many targets."""
+        return self.errors(key, targets, n)
 
     def knowing(self, report: Report) -> None:  # noqa: B027
         """Take from the fit whatever it need not compute again."""

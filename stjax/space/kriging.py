@@ -93,7 +93,7 @@ def _factor(kernel: Kernel, sites: Sites, noise: float, labels: Sequence[Any]) -
     if len(sites) > _MOST_SITES:
         raise ValueError(
             f"kriging from {len(sites)} sites needs a matrix of {8e-9 * len(sites) ** 2:.1f} GB "
-            "and several copies; use a subset, or fit st.LowRank(st.Bisquare(), ...)"
+            "and several copies; give neighbours=50, or use st.fit with solver='neighbours'"
         )
     matrix = np.array(_correlations(kernel, sites, sites)[0])
     matrix[np.diag_indices_from(matrix)] += noise

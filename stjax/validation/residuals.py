@@ -40,7 +40,9 @@ def whiteness(residuals: "xr.DataArray", lags: int) -> pd.DataFrame:
     from scipy.special import chdtrc
 
     if "time" not in residuals.dims:
-        raise ValueError("whiteness needs the series of a Panel; for Points, see st.variogram(fit)")
+        raise ValueError(
+            "whiteness needs the series of a Panel; for Points, see st.plot.diagnostics"
+        )
     if not 1 <= lags < len(residuals):
         raise ValueError(f"lags is {lags}, but it must be from 1 to {len(residuals) - 1}")
     values = pd.DataFrame(residuals.to_numpy().reshape(len(residuals), -1))

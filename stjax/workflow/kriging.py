@@ -1,23 +1,25 @@
 """`krige`: classical kriging of one time."""
 
+import functools
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from stjax.data import Panel
+from stjax.data import Panel, Points
 from stjax.data.reading.options import listed
 from stjax.estimation.wald import normal_quantile
 from stjax.numerics.arrays import in_float64
 from stjax.numerics.parameters import check_parameters
 from stjax.prediction.places import as_places, stations_at
 from stjax.prediction.reach import warn_if_far
-from stjax.space.bases import Polynomial
+from stjax.space.bases import Polynomial, as_count
 from stjax.space.correlation import Kernel, check_kernel
 from stjax.space.kriging import kriging
+from stjax.space.local_kriging import local_kriging
 from stjax.space.sites import Sites, local_frame, to_cartesian
 from stjax.space.variogram_fit import VariogramFit
-from stjax.workflow.surfaces import readings_of, site_covariates, surface_design
+from stjax.workflow.surfaces import as_panel, readings_of, site_covariates, surface_design
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -25,7 +27,7 @@ if TYPE_CHECKING:
 
 @in_float64
 def krige(
-    data: Panel,
+    data: Panel | Points,
     at: Any,
     kernel: Kernel | VariogramFit,
     *,
@@ -36,6 +38,7 @@ def krige(
     covariates: str | Sequence[str] = (),
     level: float = 0.95,
     variable: str | None = None,
+    neighbours: int | None = None,
 ) -> "xr.Dataset":
     """Krige the readings of one time: `prediction`, `sd`, `lower` and `upper` over `site`.
 
@@ -53,6 +56,8 @@ def krige(
         covariates: Site covariates in the trend, which `at` must have too.
         level: The coverage of `lower` to `upper`.
         variable: Which one, if the data have several.
+        neighbours: Krige each place from only so many nearest readings, with a trend of its own.
+            An unknown `sill` then comes from leaving readings out.
     """
     import xarray as xr
 
@@ -63,6 +68,7 @@ def krige(
     _check_numbers(sill, noise, mean, level)
     if mean is not None and (degree or len(covariates)):
         raise ValueError("give a known mean, or a trend with degree and covariates, not both")
+    data = as_panel(data)
     values = readings_of(data, variable)
     if len(values) > 1:
         raise ValueError(
@@ -71,7 +77,7 @@ def krige(
         )
     seen = np.flatnonzero(np.isfinite(values[0]))
     network = Sites.at(data.coords, lonlat=data.lonlat)
-    places = as_places(at, data, any_id=True)
+    places = as_places(as_panel(at), data, any_id=True)
     warn_if_far(places, data)
     sites, targets = network.take(seen), _targets(data, network, places)
 
@@ -84,7 +90,10 @@ def krige(
     _check_rank(design, [*trend.names, *listed(covariates)])
     offset, labels = mean or 0.0, list(data.sites[seen])
     centred = values[0, seen] - offset
-    prediction, variance, sill = kriging(
+    solve = kriging
+    if neighbours is not None and as_count(neighbours, "neighbours", 1) < len(seen):
+        solve = functools.partial(local_kriging, count=int(neighbours))
+    prediction, variance, sill = solve(
         kernel,
         sites,
         centred,

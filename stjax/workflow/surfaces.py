@@ -5,12 +5,45 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stjax.data import Panel
+from stjax.data import Panel, Points
 from stjax.data.labels import find
+from stjax.data.limits import check_cells
 from stjax.data.reading.options import listed
+from stjax.models.point_encoder import number_places
 from stjax.space.bases import Polynomial
 from stjax.space.longitudes import continuous, unbroken
 from stjax.space.sites import Sites
+
+
+def as_panel(data: Any) -> Any:
+    """Points as a Panel with a row for each step, or for each tenth of an uneven period.
+
+    Readings of a station that share a row become separate sites. Anything else is left as it is.
+    """
+    if not isinstance(data, Points):
+        return data
+    row = np.zeros(len(data), int)
+    if data.times is not None:
+        row = data.clock.periods(*data.clock.measure(data.times))
+    station = pd.Series(number_places(np.asarray(data.coords), data.lonlat, data.sites))
+    column = station.groupby([station, station.groupby([station, row]).cumcount()]).ngroup()
+    first = np.unique(column, return_index=True)[1]
+    shape = (row.max() + 1, len(first), len(data.variables))
+    check_cells(int(np.prod(shape)), "these points, arranged by time and place,")
+    values = np.full(shape, np.nan)
+    values[row, column] = data.values
+    table = pd.DataFrame(data.labels.columns)
+    steady = table.loc[:, (table.groupby(column).nunique() <= 1).all()].iloc[first]
+    named = data.sites is not None and pd.Index(data.sites[first]).is_unique
+    return Panel(
+        values,
+        data.coords[first],
+        lonlat=data.lonlat,
+        sites=np.asarray(data.sites)[first] if named else None,
+        variables=data.variables,
+        site_table={name: steady[name].to_numpy() for name in steady},
+        coord_names=data.coord_names,
+    )
 
 
 def readings_of(data: Panel, variable: str | None) -> np.ndarray:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from stjax.data import Panel
+from stjax.data import Panel, Points
 from stjax.space.bases import Polynomial, as_count
 from stjax.space.sites import Sites
 from stjax.space.variogram import (
@@ -17,11 +17,11 @@ from stjax.space.variogram import (
     empirical_variogram,
 )
 from stjax.space.variogram_fit import VariogramWarning
-from stjax.workflow.surfaces import readings_of, site_covariates, surface_design
+from stjax.workflow.surfaces import as_panel, readings_of, site_covariates, surface_design
 
 
 def variogram(
-    data: Panel,
+    data: Panel | Points,
     bins: Any = None,
     max_distance: float | None = None,
     *,
@@ -35,6 +35,8 @@ def variogram(
     max_sites: int = 5000,
 ) -> Variogram:
     """The empirical semivariogram, pooled over time. Pairs with a gap are left out.
+
+    Points count as simultaneous within a step, or within a tenth of the period if times are uneven.
 
     Args:
         bins: The number of distance bins, 15 by default, or their edges.
@@ -58,7 +60,7 @@ def variogram(
 
 
 def covariogram(
-    data: Panel,
+    data: Panel | Points,
     bins: Any = None,
     max_distance: float | None = None,
     *,
@@ -82,9 +84,10 @@ def covariogram(
 
 
 def _residuals(
-    data: Panel, variable: str | None, degree: int | None, covariates: Any, max_sites: int
+    data: Any, variable: str | None, degree: int | None, covariates: Any, max_sites: int
 ) -> tuple[Sites, np.ndarray]:
     """The sites that have readings, and those readings less any trend."""
+    data = as_panel(data)
     values = readings_of(data, variable)
     used = np.flatnonzero(np.isfinite(values).any(axis=0))
     if len(used) > as_count(max_sites, "max_sites", 4):

@@ -34,11 +34,13 @@ class Options:
     names: Any = None
     duplicates: str = "error"
     unlocated: str = "error"
+    scattered: bool | None = None
 
     def __post_init__(self) -> None:
         choices = {
             "decimal": (None, ".", ","),
             "dayfirst": (None, True, False),
+            "scattered": (None, True, False),
             "duplicates": ("error", "mean", "first", "last"),
             "unlocated": ("error", "drop"),
         }

@@ -1,21 +1,28 @@
-"""`read`: a Panel from a file, a DataFrame or xarray data."""
+"""`read`: a Panel or Points from a file, a DataFrame or xarray data."""
 
 import contextlib
 import dataclasses
 from collections.abc import Mapping
 from typing import Any, Literal
 
-from stjax.data.panel import Panel
+import pandas as pd
+
+from stjax.data.limits import MAX_CELLS, max_rows
+from stjax.data.points import Points
+from stjax.data.reading.account import guess, note
 from stjax.data.reading.formats.files import is_xarray, load
 from stjax.data.reading.formats.netcdf import unpacked
 from stjax.data.reading.layout.choosing import from_table
 from stjax.data.reading.layout.gridded import as_dataset, from_xarray
+from stjax.data.reading.layout.long import MovingError, Records
 from stjax.data.reading.layout.ragged import as_long_frame
+from stjax.data.reading.layout.scattered import as_points
 from stjax.data.reading.options import Options
 from stjax.data.reading.readings import Readings
 from stjax.data.reading.several import expanded, joined_datasets, joined_tables
 from stjax.data.reading.tables.building import as_table
 from stjax.data.reading.tables.table import Table
+from stjax.data.times import UnevenError, regular_axis
 
 
 def read(
@@ -41,8 +48,9 @@ def read(
     sheet: str | int | None = None,
     header: Any = None,
     names: Any = None,
-) -> Panel:
-    """A Panel from a wide or long table, or from xarray data.
+    scattered: bool | None = None,
+) -> Any:
+    """A Panel from a wide or long table, or from xarray data; or Points, where no Panel fits.
 
     What the source leaves open raises a ValueError that names the place and the argument that
     settles it.
@@ -77,6 +85,8 @@ def read(
         sheet: The sheet of `source`, by name or counted from 0.
         header: The line of `source` that has the column names, counted from 1; or a list.
         names: The column names, if `source` has no header, or in place of that at `header`.
+        scattered: `True` asks for Points and `False` for a Panel. By default, Points are for
+            uneven times, moving stations, and places that seldom recur in a large table.
     """
     options = Options(
         time=time,
@@ -96,19 +106,60 @@ def read(
         names=names,
         duplicates=duplicates,
         unlocated=unlocated,
+        scattered=scattered,
     )
     stations = None
     if sites is not None:
         shared = dataclasses.replace(options, delimiter=None, sheet=None, header=None, names=None)
         stations = as_table(*load(sites, "the table of sites", shared), shared)
-    name, readings = _readings(source, stations, value, options)
-    return readings.panel(name, step)
+    name, found = _readings(source, stations, value, options)
+    if scattered or (isinstance(found, Records) and found.table.options.scattered):
+        return as_points(found, name, step)
+    if scattered is None and step is None and (reason := _why_no_panel(found)):
+        return _instead(found, name, reason)
+    found = found.arranged() if isinstance(found, Records) else found
+    return found.panel(name, step)
+
+
+def _why_no_panel(found: Readings | Records) -> str | None:
+    """Why the readings are scattered. A flaw in a regular table is left for the Panel to name."""
+    times, sites = pd.Index(found.times), len(found.stations.frame)
+    distinct = times.unique()
+    sparse = isinstance(found, Records) and 10 * len(times) < len(distinct) * sites
+    if (
+        sparse
+        and len(distinct) * sites * (len(found.variables) + len(found.covariates)) > MAX_CELLS
+    ):
+        return "its places seldom recur"
+    return _why_uneven(distinct, sites, sparse)
+
+
+def _why_uneven(times: pd.Index, sites: int, sparse: bool) -> str | None:
+    try:
+        regular_axis(times, None, max_rows(sites))
+    except UnevenError:
+        return "its times are not evenly spaced"
+    except ValueError:
+        return "its places seldom recur" if sparse else None
+    return None
+
+
+def _instead(found: Readings | Records, name: str, reason: str) -> Points:
+    points = as_points(found, name, None)
+    if points.sites is None:
+        note("kind", f"Points, as {reason}")
+    else:
+        guess(
+            f"{name} is read as Points, as {reason}; scattered=True confirms that, and "
+            "scattered=False shows what keeps it from being a Panel"
+        )
+    return points
 
 
 def _readings(
     source: Any, sites: Table | None, value: Any, options: Options
-) -> tuple[str, Readings]:
-    """The name of the source and its readings. Its text is let go before the Panel is made."""
+) -> tuple[str, Readings | Records]:
+    """The name of the source and its readings."""
     several = expanded(source)
     tables, datasets = [], []
     with contextlib.ExitStack() as opened:
@@ -133,4 +184,11 @@ def _readings(
             name, data = joined_datasets(datasets)
             return name, from_xarray(data, name, sites, value, options)
     table = joined_tables(tables, sites) if several else tables[0][1]
+    try:
+        return table.name, from_table(table, sites, value)
+    except MovingError as error:
+        if options.scattered is False or not error.usual:
+            raise
+    note("kind", "Points, as the stations move")
+    table = dataclasses.replace(table, options=dataclasses.replace(table.options, scattered=True))
     return table.name, from_table(table, sites, value)

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from stjax.models.pairs import covariance
 from stjax.models.problem import Observations
+from stjax.numerics import compiling
 from stjax.numerics.matern_table import Table, look_up, tabulate
 from stjax.numerics.parameters import parameters
 from stjax.solvers.solver import Parts
@@ -84,6 +85,12 @@ def tabulating(parts: Parts) -> Callable[[Parts], Parts]:
     return attach
 
 
+@compiling.jit
+def tabulated(parts: Parts) -> Parts:
+    """The components, for values alone, with tables for their Matérn kernels."""
+    return tabulating(parts)(parts)
+
+
 def between(parts: Parts, first: Events, second: Events) -> Float[Array, "set first second"]:
     """For `(set, member)` events. Cells are in the order `(member, variable)`."""
     return jax.vmap(lambda a, b: covariance(parts, a, b))(first, second)
@@ -97,3 +104,8 @@ def with_gaps(cov: Array, noise: Array, seen: Array) -> Array:
     """With noise added, and each gap as a cell of its own with variance 1."""
     diagonal = jnp.where(seen, noise, 1)[..., None] * np.eye(seen.shape[-1])
     return jnp.where(seen[..., None] & seen[..., None, :], cov, 0) + diagonal
+
+
+def cholesky(cov: Array) -> Array:
+    # LAPACK goes by columns, so the transpose of a symmetric matrix saves a copy.
+    return jax.lax.linalg.cholesky(cov.swapaxes(1, 2), symmetrize_input=False)

@@ -16,7 +16,7 @@ from jaxtyping import Array
 
 from stjax.numerics.derivatives import with_moving_gradient
 from stjax.numerics.gls import Profile, profile
-from stjax.solvers.neighbours.cells import Readings, tabulating, with_gaps, within
+from stjax.solvers.neighbours.cells import Readings, cholesky, tabulating, with_gaps, within
 from stjax.solvers.solver import Parts
 
 
@@ -70,7 +70,7 @@ def _whiten(parts: Parts, readings: Readings, sets: Sets, keep: bool) -> _Whiten
     def chunk(members: Array, weights: Array) -> _Whitened:
         events, seen, noise, columns = readings.take(members)
         cov = with_gaps(within(parts, events), noise, seen)
-        factor = jax.lax.linalg.cholesky(cov, symmetrize_input=False)
+        factor = cholesky(cov)
         whole = solve_triangular(factor, columns, lower=True)
         white, diagonal = whole[:, -own:], jnp.diagonal(factor, axis1=1, axis2=2)[:, -own:]
         found = _Whitened(

@@ -20,7 +20,7 @@ from stjax.models.model import Model
 from stjax.models.problem import Problem
 from stjax.numerics.arrays import in_float64
 from stjax.numerics.parameters import is_off, replace
-from stjax.prediction import labelling
+from stjax.prediction import labelling, totals
 from stjax.prediction.gaussian import GaussianPredictor
 from stjax.prediction.history import History
 from stjax.prediction.laplace import LaplacePredictor
@@ -224,6 +224,30 @@ class Fit(Result):
         chances = self._law(targets, lead, noise).exceedance(limits.astype(float))
         found = xr.DataArray(chances, targets.coordinates(), labelling.DIMS, name="exceedance")
         return arranged(targets, found).assign_attrs(limit=limits.tolist())
+
+    @in_float64
+    def total(
+        self,
+        at: Any = None,
+        weights: Any = None,
+        by: Any = None,
+        *,
+        times: Any = None,
+        covariates: Any = None,
+        level: float = 0.95,
+    ) -> "xr.Dataset":
+        """Weighted sums of the signal over places, at each time, with their uncertainty.
+
+        The attribute `method` says how the `sd` was found. The interval is normal, or log-normal
+        for a signal that cannot be negative. The other arguments are those of `predict`.
+
+        Args:
+            weights: A number such as a cell's area, one for each place, the name of a column of
+                `at`, or `"mean"` for averages. By default 1.
+            by: A label for each place, or the name of such a column, for a sum over each group.
+        """
+        targets = self.targets(at, times, covariates)
+        return totals.total(self._predictor, targets, totals.areas(targets, at, weights, by), level)
 
     def forecast(
         self,

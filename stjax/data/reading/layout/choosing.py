@@ -11,7 +11,7 @@ from stjax.data.labels import listing
 from stjax.data.reading.account import guess, note
 from stjax.data.reading.columns import SITE_NAMES, coordinate_pairs, key, named, pick
 from stjax.data.reading.layout.across import find_across, melted, stated_across
-from stjax.data.reading.layout.long import parse_long
+from stjax.data.reading.layout.long import Records, parse_long
 from stjax.data.reading.layout.wide import from_wide
 from stjax.data.reading.options import listed
 from stjax.data.reading.readings import Readings
@@ -21,7 +21,7 @@ from stjax.data.reading.tables.table import INDEX, Table, as_text, first_rows
 from stjax.data.reading.timing.finding import Parts, find_time
 
 
-def from_table(table: Table, sites: Table | None, value: Any) -> Readings:
+def from_table(table: Table, sites: Table | None, value: Any) -> Readings | Records:
     """The readings in `table`, placed by its own coordinates or by the table of `sites`."""
     table = _with_joined_ids(_only(table, table.options.only or {}))
     sites = None if sites is None else _with_joined_ids(sites, needed=False)
@@ -53,7 +53,7 @@ def from_table(table: Table, sites: Table | None, value: Any) -> Readings:
         return from_wide(table, time or _leading_column(table, ids), sites, value)
     if across := across or find_across(table, time, value):
         table, time, value = melted(table, *across, value)
-    return parse_long(table, time, site, sites, value).arranged()
+    return parse_long(table, time, site, sites, value)
 
 
 def _only(table: Table, only: Mapping[str, Any]) -> Table:

@@ -33,6 +33,14 @@ from stjax.data.times import show
 _VALUE_NAMES = ("value", "data_value", "obs_value", "result", "wert", "messwert", "valeur", "valor")
 
 
+class MovingError(ValueError):
+    """A station is at two places. If that is `usual` in the table, it is no slip of the pen."""
+
+    def __init__(self, message: str, usual: bool = False) -> None:
+        super().__init__(message)
+        self.usual = usual
+
+
 @dataclasses.dataclass(frozen=True)
 class Records:
     """The rows of a long table, parsed but not yet arranged by time and site.
@@ -44,6 +52,7 @@ class Records:
             level is empty if no column names the variable.
         values: The columns of readings, by name.
         covariates: The names of the other columns, for `cells.covariate`.
+        named: Whether the stations have ids, and are not just told apart by their places.
     """
 
     table: Table
@@ -55,6 +64,15 @@ class Records:
     levels: list[str]
     values: dict[str, np.ndarray]
     covariates: list[str]
+    named: bool
+
+    @property
+    def variables(self) -> list[str]:
+        return [
+            f"{level} {name}".strip() if len(self.values) > 1 or not level else level
+            for name in self.values
+            for level in self.levels
+        ]
 
     def arranged(self) -> Readings:
         """The rows in the cells of a `(time, site, variable)` array."""
@@ -79,13 +97,8 @@ class Records:
                 covariates[name] = reduced(by_cell.fill(column).reshape(shape))
             else:
                 note("passed over", f"column {name!r}, which differs between the variables")
-        variables = [
-            f"{level} {name}".strip() if len(cubes) > 1 or not level else level
-            for name in self.values
-            for level in self.levels
-        ]
         values = cubes[0] if len(cubes) == 1 else np.concatenate(cubes, axis=-1)
-        return Readings(values, labels, variables, self.stations, covariates)
+        return Readings(values, labels, self.variables, self.stations, covariates)
 
     def _describe(self, row: int) -> str:
         when = f"at {show(self.times[row])}"
@@ -98,7 +111,13 @@ def parse_long(
 ) -> Records:
     """The time, site, variable and readings of each row."""
     if sites is None:
-        codes, ids, stations = _own_stations(table, site, bool(time))
+        try:
+            codes, ids, stations = _own_stations(table, site, bool(time))
+        except MovingError:
+            if not table.options.scattered:
+                raise
+            # The id of a ship or a float stays, as a covariate.
+            site, (codes, ids, stations) = None, _own_stations(table, None, bool(time))
     elif site is None:
         raise ValueError(
             f"{table.name} has no column of stations to match with {sites.name}; name it with site="
@@ -140,7 +159,9 @@ def parse_long(
     note("readings", listing(chosen))
     rest = [name for name in others if name not in chosen]
     stations = at_rows(stations, used)
-    return Records(table, bool(time), times, place, stations, kinds, levels, values, rest)
+    return Records(
+        table, bool(time), times, place, stations, kinds, levels, values, rest, site is not None
+    )
 
 
 def _value_columns(table: Table, others: list[str], asked: list[str], stacked: bool) -> list[str]:
@@ -208,7 +229,7 @@ def _own_stations(
     else:
         codes = places.groupby(list(found.names[::-1]), dropna=False).ngroup().to_numpy()
         ids = [str(number) for number in range(codes.max() + 1)]
-        if not timed and 2 * len(ids) <= len(table):
+        if not timed and 2 * len(ids) <= len(table) and not options.scattered:
             raise ValueError(
                 f"{table.name} repeats its places but has no time; name that with time="
             )
@@ -219,9 +240,11 @@ def _own_stations(
     first = places.groupby(codes).transform("first")
     if (moved := (places.notna() & (places != first)).to_numpy().any(axis=1)).any():
         row = int(np.argmax(moved))
-        raise ValueError(
+        raise MovingError(
             f"{firsts.place(row)}: station {ids[codes[row]]!r} is at {places.iloc[row].tolist()}, "
-            f"but was at {first.iloc[row].tolist()}; give one place for each station with sites="
+            f"but was at {first.iloc[row].tolist()}; give one place for each station with sites=, "
+            "or read moving ones with scattered=True",
+            usual=2 * moved.sum() > len(table),
         )
     frame = places.groupby(codes).first().set_axis(ids)
     frame = frame.loc[sorted(ids, key=_natural)] if timed and site is not None else frame
