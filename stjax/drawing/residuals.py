@@ -33,7 +33,7 @@ def four_views(residuals: xr.DataArray, lags: int, axes: Any) -> np.ndarray:
 
 
 def scattered_views(residuals: xr.DataArray, times: Any, axes: Any) -> np.ndarray:
-    """The same for Points, or for a single time. `times` has one for each residual, or is `None`."""
+    """The same for Points. `times` has one for each residual, or is `None`."""
     values = residuals.to_numpy().ravel()
     if np.isfinite(values).sum() < 3:
         raise ValueError("diagnostics need three residuals or more")

@@ -29,8 +29,10 @@ _COMPLETE = {
 """The methods that need complete data."""
 
 
-def criterion(model: Model, problem: Problem, method: str, solver: Any) -> Criterion:
-    """The criterion that `method` names, for a model that is bound to the data."""
+def criterion(
+    model: Model, problem: Problem, method: str, solver: Any, passes: float | None = None
+) -> Criterion:
+    """The criterion that `method` names, for a bound model that is evaluated about `passes` times."""
     neighbours = as_neighbours(solver)
     if model.family is not None:
         return Laplace.of(model, problem, method, neighbours or solver)
@@ -46,7 +48,7 @@ def criterion(model: Model, problem: Problem, method: str, solver: Any) -> Crite
         )
     if neighbours is not None:
         return Vecchia.of(neighbours, model, problem, method == "reml")
-    return Likelihood(choose(model, problem, "likelihood", solver).solver, method == "reml")
+    return Likelihood(choose(model, problem, "likelihood", solver, passes).solver, method == "reml")
 
 
 def why_not_exact(model: Model, problem: Problem) -> str | None:

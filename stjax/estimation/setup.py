@@ -1,6 +1,7 @@
 """From a model and labelled data to a search that is ready to run, and back to a record."""
 
 import dataclasses
+import sys
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from stjax.data.points import Data
 from stjax.estimation import data_checks
 from stjax.estimation.estimator import Estimates, Estimator, Options
 from stjax.estimation.methods import criterion
+from stjax.estimation.notice import slow_notice
 from stjax.estimation.progress import progress_bar
 from stjax.estimation.report import Report
 from stjax.estimation.vecchia import Vecchia, staged
@@ -20,6 +22,7 @@ from stjax.models.point_encoder import encode
 from stjax.models.problem import Problem
 from stjax.numerics.optimize import Point
 from stjax.numerics.parameters import check_parameters, parameters, with_parameters
+from stjax.solvers import costs
 
 
 class Fitted(NamedTuple):
@@ -39,8 +42,13 @@ class Setup(NamedTuple):
     estimator: Estimator
 
     @classmethod
-    def of(cls, model: Model, data: Data, options: Options, *, start: bool = True) -> "Setup":
-        """With `start`, parameters that are `None` take values from the data."""
+    def of(
+        cls, model: Model, data: Data, options: Options, *, start: bool = True, once: bool = False
+    ) -> "Setup":
+        """With `start`, parameters that are `None` take values from the data.
+
+        `once` says that it serves a single fit, for which the wait for the compiler matters.
+        """
         encoder = encode(model, data)
         problem, variables = encoder.problem(data), len(data.variables)
         observed, terms = int(np.isfinite(data.values).sum()), len(encoder.trend.names) * variables
@@ -52,7 +60,9 @@ class Setup(NamedTuple):
         check_parameters(model, complete=True)
         if not start:
             options = options._replace(fixed=frozenset(p.name for p in parameters(model)))
-        chosen = criterion(model, problem, options.method, options.solver)
+        free = sum(np.size(p.value) for p in parameters(model) if p.name not in options.fixed)
+        passes = (costs.passes_of_fit(free) if free else 1) if once else None
+        chosen = criterion(model, problem, options.method, options.solver, passes)
         if isinstance(chosen, Vecchia):
             options = options._replace(solver=chosen.solver.text)
         estimator = Estimator.of(
@@ -64,6 +74,8 @@ class Setup(NamedTuple):
 
     def run(self, progress: bool | None) -> Fitted:
         """Fit eagerly."""
+        if progress is not False and (notice := slow_notice(self.estimator, self.problem)):
+            print(notice, file=sys.stderr, flush=True)
         try:
             found = search(self.estimator, self.problem, progress)
         except ValueError:

@@ -12,7 +12,7 @@ from stjax.kalman import prior
 from stjax.kalman.operators import to_array
 from stjax.kalman.simulation import simulate_columns
 from stjax.kalman.statespace import StateSpace, add_models
-from stjax.numerics.trigonometric import Waves
+from stjax.numerics.eigenbasis import Modes
 from stjax.space.bases import Basis
 from stjax.space.events import Events
 from stjax.space.kernels import Kernel
@@ -116,7 +116,7 @@ class Component(eqx.Module):
         """The basis and the process of its `(variable, function)` coefficients, if any."""
         return None
 
-    def waves(self) -> Waves | None:
+    def waves(self) -> Modes | None:
         """The transform of its lattice under which it is independent series, if there is one."""
         return None
 

@@ -96,7 +96,7 @@ class GaussianPredictor(Predictor):
 
     def evaluate(self, model: Model, problem: Problem) -> Evaluation:
         """The likelihood and the trend of other data."""
-        chosen = criterion(model, problem, self.options.method, self.options.solver)
+        chosen = criterion(model, problem, self.options.method, self.options.solver, 1)
         found = jax.tree.map(np.asarray, _evaluate(chosen, model, problem))
         if not np.isfinite(found.value):
             raise ValueError(SINGULAR)
@@ -112,9 +112,11 @@ class GaussianPredictor(Predictor):
     def updated(self, history: History, report: Report) -> tuple[Self, Report]:
         model, rows = self.model, self.encoder.problem(history.latest)
         if self.running is None:
-            self.running = Running.over(model, self.problem, self.options.solver)
+            self.running = Running.over(model, self.problem, self.options.solver, field=False)
         running = self.running.advance(model, rows)
-        running = running or Running.over(model, self.encoder.problem(history.whole), "auto")
+        running = running or Running.over(
+            model, self.encoder.problem(history.whole), "auto", field=True
+        )
         carry, reml = running.given.carry, self.options.method == "reml"
         found = jax.tree.map(np.asarray, totals(carry, rows.design_logdet, reml))
         report = report.after_update(found, self.encoder.trend.to_terms, int(carry.observed))

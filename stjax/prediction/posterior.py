@@ -172,21 +172,6 @@ def _moments(
 
 
 @compiling.jit
-def unexplained(
-    given: Conditioned,
-    model: Model,
-    sites: Sites,
-    targets: Sites,
-    design: Any,
-    first: Any,
-    count: int,
-) -> Array:
-    """`(time, target, variable, regressor)`: each regressor less its kriged value."""
-    means, _ = given.field.during(first, count).at(model.parts, sites, targets, first)
-    return _left(means, design, given.regression.root.shape[1])
-
-
-@compiling.jit
 def fitted_columns(
     solver: Solver,
     model: Model,

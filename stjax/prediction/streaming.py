@@ -2,20 +2,22 @@
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from stjax.data import Gaps
 from stjax.estimation.criteria import Evaluation, evaluate
 from stjax.models.model import Model
-from stjax.models.problem import Problem
+from stjax.models.problem import Problem, observe
 from stjax.numerics import compiling
 from stjax.numerics.gls import profile
 from stjax.numerics.parameters import replace
 from stjax.prediction.posterior import Carry, Conditioned, Request, condition_on, new_sites
+from stjax.solvers import costs
 from stjax.solvers.choice import SOLVERS, affordable, choose, plans
+from stjax.solvers.dense import Dense
+from stjax.solvers.gaps.solver import Recursion
 from stjax.solvers.solver import Solver
-
-_QUICK_FLOPS = 1e12
 
 
 class Running(NamedTuple):
@@ -25,8 +27,11 @@ class Running(NamedTuple):
     given: Conditioned
 
     @classmethod
-    def over(cls, model: Model, problem: Problem, preferred: str) -> "Running":
-        """Filter the whole history, by a solver that takes gaps if one is quick enough."""
+    def over(cls, model: Model, problem: Problem, preferred: str, *, field: bool) -> "Running":
+        """Filter the whole history, by a solver that takes gaps if one is quick enough.
+
+        Without `field`, only the last state is needed, and the recursion may find it sooner.
+        """
         if not model.markov:
             raise ValueError("update needs a Markov model; give the long-memory process truncate=m")
         gappy = _with_any_gaps(problem)
@@ -34,7 +39,11 @@ class Running(NamedTuple):
             SOLVERS[preferred].plan(model, gappy, "update"), str
         )
         plan = plans(model, gappy, "update", preferred if named else "auto")[0]
-        if not (affordable(plan) and (named or plan.flops < _QUICK_FLOPS)):
+        rival = choose(model, problem, "likelihood")
+        handing = isinstance(rival.solver, Recursion) and isinstance(plan.solver, Dense)
+        if handing and not (field or named) and rival.seconds(1) < plan.seconds(1):
+            return cls(plan.solver, _handed_over(rival.solver, model, problem))
+        if not (affordable(plan) and (named or plan.flops < costs.QUICK_FLOPS)):
             plan = choose(model, problem, "update")
         return cls(plan.solver, condition_on(plan.solver, model, problem, 0, 0, None))
 
@@ -66,6 +75,15 @@ class Running(NamedTuple):
         blank = replace(latest, design=latest.design[:1], inputs=inputs, known=known, offset=None)
         blank = blank.with_values(np.full((horizon, *latest.shape[1:]), np.nan))
         return condition_on(self.solver, model, blank, 0, 0, self.given.carry)
+
+
+@compiling.jit
+def _handed_over(solver: Any, model: Model, problem: Problem) -> Any:
+    observations, centring = observe(model, problem)
+    logdet, gram, after = solver.handover(model.parts, observations)
+    steps = jnp.array(len(problem.values), int)
+    carry = Carry(after, logdet, gram, centring, observations.seen.sum(), steps)
+    return Conditioned(None, None, carry, None)  # pyright: ignore[reportArgumentType]
 
 
 def _with_any_gaps(problem: Problem) -> Problem:

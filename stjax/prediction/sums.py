@@ -1,7 +1,7 @@
 """The exact posterior variance of weighted sums of the signal, by tiles of the prior covariance.
 
 With `k` the prior variance of a sum and `c` its covariance with the readings, the variance is that
-of universal kriging, `k − cᵀ K⁻¹ c` and the trend's share. The solver takes `c` as a column of data.
+of universal kriging, `k − cᵀ K⁻¹ c` and the trend's share. The solver takes `c` as data.
 """
 
 import functools
@@ -43,6 +43,8 @@ def can_take(model: Model, problem: Problem, request: Request, count: int) -> bo
         return False
     if isinstance(request.sites, Events):
         return isinstance(problem.sites, Events)
+    if any(part.markov and part.outline(problem.sites)[1] for part in model.parts):
+        return False
     steps = max(problem.shape[0], int(request.steps.max()) + 1)
     sizes = [1 if p.separable() else (low := p.low_rank()) and low[0].size for p in model.parts]
     return all(size and (size * steps * problem.shape[2]) ** 2 <= _MOST_NUMBERS for size in sizes)
@@ -65,11 +67,10 @@ def variances(
             "tma,tmv,vw->tvaw", _design(request, total), total.weights, np.eye(variables)
         )
         trend = trend.reshape(count, problem.design.shape[2] * variables)
-        left = _diffuse(solver, model, problem, request, total)
         variance = np.array(sum(prior for prior, _ in priors))
         for chunk in chunks(count, size):
-            columns, known = sum(cross(chunk) for _, cross in priors), left and left[0][chunk]
-            change = np.asarray(_change(solver, model, problem, columns, trend[chunk], known))
+            columns = sum(cross(chunk) for _, cross in priors)
+            change = np.asarray(_change(solver, model, problem, columns, trend[chunk]))
             distinct, first = np.unique(chunk, return_index=True)
             variance[distinct] += change[first]
         found.append(variance.reshape(-1, variables))
@@ -152,43 +153,13 @@ def _of_part(
     )
 
 
-def _diffuse(
-    solver: Solver, model: Model, problem: Problem, request: Request, total: Sum
-) -> tuple[np.ndarray] | None:
-    """With a diffuse start: what kriging leaves of each regressor, which only the solver knows."""
-    if isinstance(problem.sites, Events) or not any(
-        part.markov and part.outline(problem.sites)[1] for part in model.parts
-    ):
-        return None
-    steps, left = request.steps, 0.0
-    horizon = max(int(steps.max()) + 1 - problem.shape[0], 0)
-    given = posterior.condition_on(solver, model, problem, None, horizon, None)
-    count, design = int(np.ptp(steps)) + 1, _design(request, total)
-    for chunk in chunks(
-        len(total.index), 2**21 // (count * given.field.width(problem.sites, count))
-    ):
-        sites, rows = (
-            request.sites.take(total.index[chunk]),
-            posterior.spanned(design[:, chunk], steps),
-        )
-        found = posterior.unexplained(
-            given, model, problem.sites, sites, rows, np.array(steps.min()), count
-        )
-        weights = total.weights[:, chunk] * (np.diff(chunk, prepend=-1) > 0)[:, None]
-        left += np.einsum("tmvr,tmv->tvr", np.asarray(found)[steps - steps.min()], weights)
-    return (np.reshape(left, (len(steps) * problem.shape[2], -1)),)
-
-
 @compiling.jit
-def _change(
-    solver: Solver, model: Model, problem: Problem, columns: Array, trend: Array, left: Any
-) -> Array:
+def _change(solver: Solver, model: Model, problem: Problem, columns: Array, trend: Array) -> Array:
     """What the data, and the error of the regression on them, add to the prior variances."""
     observations = observe(model, problem)[0]
     observations = replace(observations, data=jnp.where(observations.seen[..., None], columns, 0))
     gram = solver.posterior(model.parts, observations, None, 0, None).gram
     count = len(gram) - columns.shape[3]
-    if left is None:
-        left = jnp.pad(trend, ((0, 0), (count - trend.shape[1], 0))) - gram[count:, :count]
+    left = jnp.pad(trend, ((0, 0), (count - trend.shape[1], 0))) - gram[count:, :count]
     added = ((left @ regress(gram, count).root) ** 2).sum(axis=1)
     return added - jnp.diag(gram)[count:]

@@ -124,7 +124,7 @@ def _variance(
     weights: np.ndarray,
     members: list[np.ndarray],
 ) -> tuple[np.ndarray, str]:
-    """The part that is linear in the Gaussian field, and the rest, which is uncorrelated with it."""
+    """The part that is linear in the Gaussian field, and the rest, uncorrelated with it."""
     slope = np.ones(sd.shape)
     if not isinstance(signal.transform, Untransformed):
         step = 1e-4 * np.where(signal.sd > 0, signal.sd, 1)
@@ -135,18 +135,21 @@ def _variance(
         slope = (up - down) / (2 * step)
     sums = [Sum(rows, np.nan_to_num(slope * weights)[:, rows]) for rows in members]
     linear = predictor.variance_of_sums(targets, sums)
-    if linear is not None:
-        rest = abs(weights) * np.sqrt(np.maximum(sd**2 - slope**2 * signal.variance, 0))
-        if isinstance(signal.transform, Untransformed):
-            return linear, "exact"
-        if not (_added(rest, members) ** 2 > _NEGLIGIBLE * linear).any():
-            return linear + _added(rest**2, members), "exact to 0.5%"
-    drawn, size = [], int(np.clip(_MOST_NUMBERS // sd.size, 1, DRAWS))
+    rest = abs(weights) * np.sqrt(np.maximum(sd**2 - slope**2 * signal.variance, 0))
+    if linear is None:
+        slope, linear, rest, method = 0 * slope, 0.0, abs(weights) * sd, f"{DRAWS} draws"
+    elif isinstance(signal.transform, Untransformed):
+        return linear, "exact"
+    elif not (_added(rest, members) ** 2 > _NEGLIGIBLE * linear).any():
+        return linear + _added(rest**2, members), "exact to 0.5%"
+    else:
+        method = f"exact to first order, and the rest from {DRAWS} draws"
+    # The draws give only the ratio of a sum's variance to that of its terms, which is steadier.
+    together = alone = 0.0
+    size, mean = int(np.clip(_MOST_NUMBERS // sd.size, 1, DRAWS)), signal.summary(0.5)["prediction"]
     for key in jax.random.split(jax.random.key(0), -(-DRAWS // size)):
         errors = predictor.errors_at_many(key, targets, size)
-        values = signal.realised(errors, key) - (0 if linear is None else slope * errors)
-        drawn.append(_added(values * weights, members))
-    variance = np.concatenate(drawn, axis=1).var(axis=1, ddof=1)
-    if linear is None:
-        return variance, f"{DRAWS} draws"
-    return linear + variance, f"exact to first order, and the rest from {DRAWS} draws"
+        terms = (signal.realised(errors, key) - mean - slope * errors) * weights
+        together += (_added(terms, members) ** 2).sum(axis=1)
+        alone += _added(terms**2, members).sum(axis=1)
+    return linear + _added(rest**2, members) * together / np.maximum(alone, 1e-300), method

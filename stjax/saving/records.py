@@ -10,6 +10,8 @@ from stjax.data.panel import Panel
 from stjax.estimation.estimator import Options
 from stjax.estimation.setup import Fitted
 from stjax.models.encoder import Encoder
+from stjax.models.model import Model
+from stjax.models.starg.component import STARG
 from stjax.numerics.parameters import check_parameters
 from stjax.saving import archive, panels, schema
 from stjax.saving.values import Reader, Writer
@@ -50,6 +52,8 @@ def to_fit(record: Record, code: Record, encode: Callable[..., Encoder]) -> tupl
     """The inverse of `of_fit`. `code` holds the options that are never saved."""
     data, model = panels.from_record(record["data"]), record["model"]
     encoder = encode(model, panels.from_record(record["fitted"]) if record["fitted"] else data)
+    if isinstance(model, Model) and any(isinstance(part, STARG) for part in model.parts):
+        model = encoder.bind(model)
     then, now = record["terms"], encoder.trend.names
     # Another release of formulaic may spell a term differently, but must not move it.
     if len(then) != len(now) or any(a != b and a in now for a, b in zip(then, now, strict=True)):

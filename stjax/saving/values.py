@@ -70,10 +70,16 @@ class Writer:
             fields = {name: self(getattr(value, name)) for name in names or ()}
             return {"own": kind.__name__, "fields": fields}
         stored = schema.PARTS[self._known[kind]].fields
-        if set(stored.values()) != set(names or ()):
+        if set(stored.values()) != set(names or ()) - _derived(kind):
             raise TypeError(f"the saved format does not list the fields of {kind.__name__}")
         fields = {name: self(getattr(value, attribute)) for name, attribute in stored.items()}
         return {"class": self._known[kind], "fields": fields}
+
+
+def _derived(kind: type) -> set[str]:
+    """The fields that are not saved, since binding the model to its data computes them."""
+    fields = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
+    return {field.name for field in fields if field.metadata.get("derived")}
 
 
 def _is_numeric_jax_array(value: Any) -> bool:
@@ -150,6 +156,6 @@ class Reader:
             return kind(**values)
         # Constructors take other arguments than the fields, and would undo the binding to sites.
         built = object.__new__(kind)
-        for attribute, value in values.items():
+        for attribute, value in (dict.fromkeys(_derived(kind)) | values).items():
             object.__setattr__(built, attribute, value)
         return built

@@ -4,6 +4,7 @@ from stjax.models.model import Model
 from stjax.models.pairs import as_seen_from
 from stjax.models.problem import Problem
 from stjax.numerics.memory import TooLargeError, memory_limit
+from stjax.solvers import costs
 from stjax.solvers.dense import Dense, Parallel, SquareRoot
 from stjax.solvers.eigen import Eigen, Toeplitz
 from stjax.solvers.joint import Joint
@@ -15,15 +16,17 @@ from stjax.space.events import Events
 AUTOMATIC: tuple[type[Solver], ...] = (Dense, Eigen, Toeplitz, LowRankSolver, Joint, Spectral)
 SOLVERS = {kind.name: kind for kind in (*AUTOMATIC, Parallel, SquareRoot)}
 
-_MOST_FLOPS = 1e15
-"""About five hours on two cores, for a single pass."""
 
+def plans(
+    model: Model, problem: Problem, task: Task, name: str = "auto", passes: float | None = None
+) -> list[Plan]:
+    """The plans of the solvers that `name` allows, quickest first for so many `passes`.
 
-def plans(model: Model, problem: Problem, task: Task, name: str = "auto") -> list[Plan]:
-    """The plans of the solvers that `name` allows, cheapest first. Raises if there are none."""
+    Raises if there are none.
+    """
     if name != "auto" and name not in SOLVERS:
         raise ValueError(
-            f"solver is {name!r}, but it must be 'auto' or one of {', '.join(SOLVERS)}"
+            f"solver is {name!r}, but it must be 'auto' or one of {', '.join(SOLVERS)}, neighbours"
         )
     # For a model with no finite state, the dense form is the covariance matrix itself.
     scattered = isinstance(problem.sites, Events)
@@ -37,16 +40,19 @@ def plans(model: Model, problem: Problem, task: Task, name: str = "auto") -> lis
     if not possible:
         who = "no solver can" if name == "auto" else f"the {name} solver cannot"
         raise ValueError(f"{who} take this model: {offers[0]}")
-    return sorted(possible, key=lambda plan: plan.flops)
+    usual = costs.MANY_PASSES if task == "likelihood" else costs.FEW_PASSES
+    return sorted(possible, key=lambda plan: plan.seconds(passes or usual))
 
 
 def affordable(plan: Plan) -> bool:
-    return plan.bytes <= memory_limit() and plan.flops <= _MOST_FLOPS
+    return plan.bytes <= memory_limit() and plan.flops <= costs.MOST_FLOPS
 
 
-def choose(model: Model, problem: Problem, task: Task, name: str = "auto") -> Plan:
+def choose(
+    model: Model, problem: Problem, task: Task, name: str = "auto", passes: float | None = None
+) -> Plan:
     """The cheapest plan that fits in memory, among the solvers that `name` allows."""
-    possible = plans(model, problem, task, name)
+    possible = plans(model, problem, task, name, passes)
     for plan in filter(affordable, possible):
         return plan
     least = min(possible, key=lambda plan: plan.bytes)
@@ -63,6 +69,8 @@ def _alternative(model: Model, problem: Problem, task: Task, name: str) -> str:
     if name != "auto":
         for plan in filter(affordable, plans(model, problem, task)):
             return f"use solver={plan.solver.name!r}"
+    if isinstance(problem.sites, Events):
+        return "use solver='neighbours'"
     if not model.markov:
         return "give the long-memory process truncate=m, which keeps m lags"
     if problem.sites.lattice:

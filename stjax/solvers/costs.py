@@ -1,7 +1,7 @@
-"""The one table from which every solver prices its plans. `python -m bench.costs` measures it.
+"""The one table from which every solver prices its plans.
 
 A solver counts its work in a few kinds. Each kind's price is in operations of a large matrix
-product, so only the ratios decide among solvers.
+product, so only the ratios decide among solvers. `python -m bench.networks choice` checks them.
 """
 
 from typing import NamedTuple
@@ -19,7 +19,6 @@ class Work(NamedTuple):
         eigh: The cube of the size of each eigendecomposition.
         elements: Numbers that an elementwise pass writes.
         kernels: Small operations in a loop's body, each of which takes a while to launch.
-        programs: Loops that take long to compile; a share of that wait falls on each pass.
     """
 
     products: float = 0.0
@@ -27,10 +26,18 @@ class Work(NamedTuple):
     eigh: float = 0.0
     elements: float = 0.0
     kernels: float = 0.0
-    programs: float = 0.0
 
 
-PRICES = Work(products=1, factors=4, eigh=15, elements=50, kernels=4e4, programs=1e8)
+PRICES = Work(products=1, factors=4, eigh=15, elements=50, kernels=4e4)
+
+COMPILING = 3.0
+"""Seconds that a solver takes to compile. The recursion takes as long again for each of its loops."""
+
+MANY_PASSES, FEW_PASSES = 1e4, 3
+"""How often a program is expected to run: one from `st.loglik`, and one for a prediction."""
+
+PASSES_OF_LAPLACE = 5
+"""Gaussian likelihoods that one evaluation of a model with a family costs."""
 
 MOST_FLOPS = 1e15
 """A single pass that costs more takes hours, and is refused."""
@@ -46,6 +53,11 @@ MOST_SCATTERED = 8000
 
 SLOW_SECONDS = 60
 """A fit that will take longer says so at its start."""
+
+
+def passes_of_fit(parameters: int) -> int:
+    """The usual count of evaluations, those for the Hessian included."""
+    return 10 + 8 * parameters
 
 
 def flops(*works: Work, times: float = 1.0) -> float:

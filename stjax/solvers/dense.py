@@ -76,8 +76,9 @@ class Dense(Solver):
         if task != "likelihood":
             n += p * sum(states == 0 for states, _ in sizes)
         columns = 1 + problem.design.shape[2] * variables + sum(diffuse for _, diffuse in sizes)
-        flops = steps * (2 * p**3 + 6 * n * p * (n + p) + 100 * (n + p) ** 2)
-        flops += steps * (12 * columns * (n + p) ** 2 + 3e5 * (p > 3))
+        products = 2 * p**3 + 6 * n * p * (n + p) + 12 * columns * (n + p) ** 2
+        step = Work(products, elements=2 * (n + p) ** 2, kernels=7.5 * (p > 3))
+        flops = costs.flops(step, times=steps)
         tape = steps * (n * n + n * p + p * p)
         if task == "likelihood":
             tape = min(tape, max(tape / adjoint.segments_for(steps, n, p), adjoint.TAPE_BYTES / 8))
@@ -85,8 +86,9 @@ class Dense(Solver):
             tape += 2 * steps * n * n
         numbers = tape + 30 * (n + p) ** 2 + 4 * steps * (n + p) * columns
         if task == "precision":
-            flops += 4 * steps**1.5 * n * n * p + steps**2 * variables * p * (
-                2 * n + steps * variables
+            slots = steps * variables
+            flops += costs.flops(
+                Work(4 * steps**1.5 * n * n * p + steps * slots * p * (2 * n + slots))
             )
             numbers += 5 * steps**2 * variables * p
         return Plan(cls(cls.filter_form(problem)), flops, 8 * numbers)

@@ -17,10 +17,10 @@ from stjax.models.component import Component
 from stjax.models.problem import Observations
 from stjax.models.starg import modes as series
 from stjax.numerics.derivatives import to_first_order
+from stjax.numerics.eigenbasis import Modes
 from stjax.numerics.gls import Profile
 from stjax.numerics.linalg import inverse_cholesky, inverse_eigenvalues, stored
 from stjax.numerics.parameters import is_off
-from stjax.numerics.trigonometric import Waves
 from stjax.solvers.banks import KalmanBank
 from stjax.solvers.dense import Dense
 from stjax.solvers.solver import Field, Parts
@@ -207,7 +207,7 @@ class Frame(eqx.Module):
 class WaveFrame(Frame):
     """The waves of a lattice, which no parameter moves."""
 
-    waves: Waves
+    waves: Modes
 
     def modes(self, changing: Parts, observations: Observations) -> tuple[KalmanBank, Rotation]:
         vectors = self.waves.rows(jnp.arange(len(observations.sites)))

@@ -12,6 +12,7 @@ from stjax.models.pairs import as_seen_from
 from stjax.models.problem import Observations, Problem
 from stjax.numerics.derivatives import with_gradient
 from stjax.numerics.gls import Profile, profile
+from stjax.solvers import costs
 from stjax.solvers.solver import Field, Parts, Plan, Posterior, Precision, Solver, Task
 from stjax.space.sites import Sites
 
@@ -60,7 +61,7 @@ class Joint(Solver):
         if any(part.markov and part.outline(problem.sites)[1] for part in parts):
             return "it takes no diffuse start; give the process initial_cov="
         cells = float(problem.shape[0] * problem.shape[1] * problem.shape[2])
-        return Plan(cls(), 4 * cells**3 + 1e7, 8 * 8 * cells**2)
+        return Plan(cls(), costs.flops(costs.Work(factors=cells**3, kernels=250)), 8 * 8 * cells**2)
 
     def _system(self, parts: Parts, observations: Observations) -> tuple[Array, Array]:
         """The covariance and the columns. A gap is a cell of its own, of variance 1 and value 0."""

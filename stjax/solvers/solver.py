@@ -29,6 +29,11 @@ class Plan(NamedTuple):
     solver: "Solver"
     flops: float
     bytes: float
+    compiling: float = costs.COMPILING
+
+    def seconds(self, passes: float) -> float:
+        """Roughly, on two cores, with the wait for the compiler."""
+        return self.compiling + passes * self.flops / costs.FLOPS_PER_SECOND
 
     def plus(self, work: costs.Work) -> "Plan":
         return self._replace(flops=self.flops + costs.flops(work))

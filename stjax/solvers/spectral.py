@@ -11,9 +11,9 @@ from jaxtyping import Array
 
 from stjax.models.model import Model
 from stjax.models.problem import Observations, Problem
+from stjax.numerics.eigenbasis import Modes
 from stjax.numerics.gls import Profile, profile
 from stjax.numerics.parameters import parameters, replace
-from stjax.numerics.trigonometric import Waves
 from stjax.solvers import costs, modes
 from stjax.solvers import spectral_stream as stream
 from stjax.solvers.banks import bank_work
@@ -44,7 +44,7 @@ def why_not_plain_noise(model: Model) -> str | None:
     return None
 
 
-def _waves(parts: Parts, model: Model, problem: Problem) -> tuple[Waves, int] | str:
+def _waves(parts: Parts, model: Model, problem: Problem) -> tuple[Modes, int] | str:
     """The transform and each wave's number of states, or why there is none."""
     waves = parts[0].waves() if len(parts) == 1 else None
     if waves is None:
@@ -64,7 +64,7 @@ class Spectral(Solver):
     name: ClassVar[str] = "spectral"
     trusts_gaps: ClassVar[bool] = True
 
-    waves: Waves
+    waves: Modes
     settled: bool = eqx.field(static=True)
     columns: tuple[Array, Holes | None] | None = None
 

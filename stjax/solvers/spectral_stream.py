@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from stjax.numerics.trigonometric import Waves
+from stjax.numerics.eigenbasis import Modes
 
 MOST_COLUMNS = 3
 _TIMES, _WAVES = 32, 1024
@@ -108,7 +108,7 @@ def logdet_and_gram(
     noise: Array,
     columns: Columns,
     seen: Bool[Array, " time"],
-    waves: Waves | None,
+    waves: Modes | None,
 ) -> tuple[Array, Array]:
     """`log|K|` and `Zᵀ K⁻¹ Z` for a component's `wave_series`, plus noise.
 

@@ -74,6 +74,7 @@ def _members(value: Any) -> list[Any]:
     if dataclasses.is_dataclass(value):
         # An optional field that is unset leaves the digest as it is in releases without that field.
         fields = [(f, getattr(value, f.name, None)) for f in dataclasses.fields(value)]
+        fields = [(f, x) for f, x in fields if not f.metadata.get("derived")]
         kept = (x for f, x in fields if x is not None or not f.metadata.get("optional"))
         return [type(value), *kept]
     if not jax.tree_util.all_leaves([value]):

@@ -81,7 +81,8 @@ def fit(
             value. The fit is then the posterior mode.
         rebuild: Take the `PrincipalFields` from the fitted covariance and fit again, until they
             settle: Algorithm II of the kriged Kalman filter.
-        progress: Whether to show a progress bar; by default only on long fits.
+        progress: Whether to show a progress bar; by default only on long fits. Unless it is
+            `False`, a fit that will take over a minute says so at its start, on stderr.
 
     Warns:
         FitWarning: If the fit did not converge, sits on a boundary or has a singular Hessian.
@@ -94,9 +95,9 @@ def fit(
     )
 
     def once(model: Model, also_fixed: frozenset[str] = frozenset()) -> Fitted:
-        return Setup.of(model, data, options._replace(fixed=options.fixed | also_fixed)).run(
-            progress
-        )
+        return Setup.of(
+            model, data, options._replace(fixed=options.fixed | also_fixed), once=True
+        ).run(progress)
 
     if isinstance(model, Model):
         result = Fit(*(fit_and_rebuild(model, once) if rebuild else once(model)))
@@ -128,4 +129,4 @@ def condition(
     options = Options(method=method, solver=solver)
     if isinstance(model, AdaptiveFRK):
         return AdaptiveFit(*adapt(model, data, options))
-    return Fit(*Setup.of(model, data, options, start=False).run(False))
+    return Fit(*Setup.of(model, data, options, start=False, once=True).run(False))

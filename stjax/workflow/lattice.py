@@ -1,4 +1,4 @@
-"""`st.lattice`: the test of separability, the spectral density, and polynomial trends."""
+"""`st.lattice`: the test of separability, the spectral density, trends and weights."""
 
 from typing import Any, Literal
 
@@ -11,11 +11,12 @@ from stjax.models.model import Model
 from stjax.models.starg.density import only_starg, power
 from stjax.numerics.arrays import as_float, namespace
 from stjax.numerics.parameters import check_parameters, replace
+from stjax.space.longitudes import unbroken
 from stjax.workflow import estimating
 from stjax.workflow.comparison import lr_test
 from stjax.workflow.results.fit import Fit
 
-__all__ = ["polynomial_trend", "separability_test", "spectral_density"]
+__all__ = ["polynomial_trend", "separability_test", "spectral_density", "weights"]
 
 
 def separability_test(fit: Fit, kind: Literal["wald", "lr"] = "wald") -> ChiSquared:
@@ -90,3 +91,25 @@ def polynomial_trend(data: Panel, degree: int, *, by_time: bool = False) -> str:
     if by_time:
         return " + ".join(["0", f"C({STEP})", *(f"C({STEP}):{term}" for term in terms)])
     return " + ".join(["1", *terms])
+
+
+def weights(data: Panel) -> Any:
+    """The weights of order 1 for sites that are some of the cells of a lattice, such as a sea.
+
+    Each of the four nearest cells has a quarter, and one that is absent counts as 0. The SciPy
+    sparse matrix is symmetric, so `STARG(weights=...)` fits it as quickly as a whole lattice.
+    """
+    from scipy import sparse
+    from scipy.spatial import KDTree
+
+    cells = []
+    for name, axis in zip(data.coord_names, np.asarray(data.coords).T, strict=True):
+        axis = unbroken(axis) if data.lonlat and not cells else axis
+        spacing = np.diff(np.unique(axis)).min(initial=np.ptp(axis) or 1)
+        cells.append((axis - axis.min()) / spacing)
+        if abs(cells[-1] - cells[-1].round()).max() > 0.05:
+            raise ValueError(f"the sites are not evenly spaced in {name}, so they make no lattice")
+    pairs = KDTree(np.column_stack(cells).round()).query_pairs(1.1, output_type="ndarray")
+    shape = (len(data.sites),) * 2
+    half = sparse.csr_array((np.full(len(pairs), 0.5 / len(cells)), tuple(pairs.T)), shape)
+    return half + half.T

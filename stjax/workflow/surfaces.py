@@ -41,7 +41,9 @@ def as_panel(data: Any) -> Any:
         lonlat=data.lonlat,
         sites=np.asarray(data.sites)[first] if named else None,
         variables=data.variables,
-        site_table={name: steady[name].to_numpy() for name in steady},
+        covariates={
+            name: steady[name].to_numpy()[None] for name in steady if name not in data.coord_names
+        },
         coord_names=data.coord_names,
     )
 

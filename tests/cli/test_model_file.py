@@ -94,11 +94,12 @@ def test_a_flaw_is_named_with_its_place(read, text, message):
         ((30, 20), st.Exponential, st.AR, 2),
         ((1, 20), st.Exponential, st.Independent, 1),
         ((30, 1), st.White, st.AR, 1),
-        ((30, 2000), st.Bisquare, st.AR, 1),
+        ((30, 2000), st.Exponential, st.AR, 2),
     ],
 )
 def test_the_default_suits_the_shape_of_the_data(shape, space, time, parts):
-    model = model_file.default(st.Panel(np.zeros(shape), np.zeros((shape[1], 2))))
+    model, options = model_file.default(st.Panel(np.zeros(shape), np.zeros((shape[1], 2))))
     first = model.parts[0]
-    assert isinstance(getattr(first, "space", None) or first.basis, space)
+    assert isinstance(first.space, space)
+    assert options == ({"solver": "neighbours"} if shape[1] > 1500 else {})
     assert isinstance(first.time, time) and len(model.parts) == parts

@@ -17,10 +17,10 @@ from stjax.models.starg.moments import starting_values
 from stjax.models.starg.stability import StableMatrices, StableModes
 from stjax.models.starg.terms import Terms, by_mode, reduced_form
 from stjax.models.starg.weights import BOUNDARIES, Areal, Stencils, Weights, as_matrices, ring
-from stjax.numerics.arrays import as_float
+from stjax.numerics.arrays import as_float, is_traced
 from stjax.numerics.constraints import Constraint, Positive, Real
+from stjax.numerics.eigenbasis import Eigenbasis, Modes
 from stjax.numerics.parameters import constant, fill, parameter, replace
-from stjax.numerics.trigonometric import Waves
 from stjax.space.sites import Sites
 from stjax.time.process import Inputs
 
@@ -60,7 +60,8 @@ class STARG(Component):
         restriction: `"star"` has no neighbours at lag 0. `"separable"` has `φ_hk = -φ_h0 φ_0k`,
             and `phi` leaves those out.
         weights: For areal data, in place of a lattice: a `(site, site)` array or SciPy sparse
-            matrix in the order of the data's sites, or a list with one for each order.
+            matrix in the order of the data's sites, or a list with one for each order. Symmetric
+            ones are decomposed once, which makes thousands of sites quick.
         start: `"stationary"`, or `"zero"` for a field that is 0 before the first time.
     """
 
@@ -77,6 +78,7 @@ class STARG(Component):
     shape: tuple[int, ...] | None = eqx.field(static=True, default=None, repr=False)
     weights: Any = constant(default=None)
     spectrum: Any = constant(default=None, repr=False)
+    basis: Any = eqx.field(default=None, repr=False, metadata={"constant": True, "derived": True})
 
     def __init__(
         self,
@@ -107,7 +109,7 @@ class STARG(Component):
         self.p, self.boundary, self.isotropic = int(p), boundary, bool(isotropic)
         self.separable_in_time, self.stationary = restriction == "separable", start == "stationary"
         self.weights = None if given is None else given[: max(self.order)]
-        self.shape = self.spectrum = None
+        self.shape, self.spectrum, self.basis = None, None, _basis(self.weights)
         self.phi, self.variance = _sized("phi", phi, self.names), _sized("variance", variance, None)
 
     def _directions(self, order: int) -> list[str]:
@@ -139,7 +141,7 @@ class STARG(Component):
     def neighbours(self) -> Weights:
         """The weight matrices, once the model is bound to data."""
         if self.weights is not None:
-            return Areal(self.weights, self.spectrum)
+            return Areal(self.weights, self.spectrum, self.basis)
         shape: Any = self.shape
         return Stencils(shape, max(self.order), self.boundary, self.isotropic)
 
@@ -148,7 +150,8 @@ class STARG(Component):
         return self.terms.polynomial(self.phi)
 
     def anchored(self, sites: Sites, residuals: np.ndarray) -> Self:
-        if self.weights is None or len(self.weights) != 1 or self.spectrum is not None:
+        known = self.spectrum is not None or self.basis is not None
+        if self.weights is None or len(self.weights) != 1 or known:
             return self
         return replace(self, spectrum=np.real_if_close(np.linalg.eigvals(self.weights[0]), 1e4))
 
@@ -169,7 +172,7 @@ class STARG(Component):
             raise ValueError(
                 f"the weights are for {self.weights.shape[1]} sites, but the data have {len(sites)}"
             )
-        return replace(self, shape=(len(sites),))
+        return replace(self, shape=(len(sites),), basis=self.basis or _basis(self.weights))
 
     def start(
         self, sites: Sites, residuals: np.ndarray, inputs: Inputs, share: float
@@ -197,7 +200,7 @@ class STARG(Component):
             design = Repeated(np.ones((1, 1)), len(sites))
         return StateSpace(transition, cov, design, initial_cov=None if self.stationary else cov)
 
-    def waves(self) -> Waves | None:
+    def waves(self) -> Modes | None:
         return self.neighbours.waves()
 
     def wave_series(self) -> tuple[Array, Array, bool]:
@@ -216,6 +219,14 @@ class STARG(Component):
         shocks = jax.random.normal(key, (steps, count, len(sites)))
         draws = modes.colour(*self.wave_series(), shocks)
         return waves.inverse(draws).swapaxes(1, 2)[:, :, None]
+
+
+def _basis(weights: Any) -> Eigenbasis | None:
+    return (
+        None
+        if weights is None or is_traced(weights) or not len(weights)
+        else Eigenbasis.of(weights)
+    )
 
 
 def _check_choice(name: str, value: Any, choices: tuple[str | None, ...]) -> None:

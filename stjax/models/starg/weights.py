@@ -9,6 +9,7 @@ import equinox as eqx
 import numpy as np
 
 from stjax.numerics.arrays import as_float, is_traced, namespace
+from stjax.numerics.eigenbasis import Eigenbasis, Modes
 from stjax.numerics.trigonometric import Waves
 
 Offsets = tuple[tuple[int, int], ...]
@@ -60,7 +61,7 @@ class Weights(eqx.Module):
         xp = namespace(values)
         return xp.stack([values.min(axis=1), values.max(axis=1)], axis=1)
 
-    def waves(self) -> Waves | None:
+    def waves(self) -> Modes | None:
         """The transform that diagonalises every matrix, if there is one."""
         return None
 
@@ -177,10 +178,16 @@ def _renormalized(stencils: Stencils) -> np.ndarray:
 
 
 class Areal(Weights):
-    """The user's `(order, site, site)` matrices, with their eigenvalues if there is only one."""
+    """The user's `(order, site, site)` matrices, with a `basis` if they are symmetric and
+    commute, or else the `spectrum` of a single one.
+    """
 
     given: Any
     spectrum: Any = None
+    basis: Eigenbasis | None = None
+
+    def waves(self) -> Eigenbasis | None:
+        return self.basis
 
     def lagged(self, field: Any) -> list[Any]:
         return [field, *(field @ matrix.T for matrix in self.given)]
@@ -189,6 +196,9 @@ class Areal(Weights):
         return [namespace(self.given).eye(self.given.shape[1]), *self.given]
 
     def eigenvalues(self) -> Any:
+        if self.basis is not None:
+            values = self.basis.values
+            return namespace(values).vstack([1 + 0 * values[0], values])
         if self.spectrum is None:
             return None
         xp = namespace(self.spectrum)

@@ -14,6 +14,8 @@ from stjax.kalman.precision import Factors
 from stjax.kalman.recurrences import each_product, onward, recurrence, shifted, turned
 from stjax.numerics.linalg import stored
 
+_MOST_WRITTEN_OUT = 24
+
 
 class Rows(NamedTuple):
     """What the complete panel gives at each time that has gaps, with the mode last.
@@ -98,12 +100,20 @@ def block_of(
         of_solved = jnp.broadcast_to(of_solved[..., None], solved.shape)
         of_rows = jnp.concatenate([*(x.reshape(size, -1, modes) for x in pieces), of_solved], 1)
         of_units = (2 * slope.own @ within).reshape(size, width, modes)
-        of_vectors = (of_rows * chosen).sum(axis=1) + (of_units * choice[..., None]).sum(axis=1)
+        of_vectors = _across(of_rows, chosen) + _across(of_units, choice[..., None])
         of_slots = stored(choice.T) @ (of_rows * vectors[:, None]).reshape(size, -1)
         return Table(of_slots.reshape(window.slots.shape), slope.passage[None]), of_vectors
 
     own = lower + lower.T + jnp.diag(~live)
     return Block(own, reading, pushed, window.passages[0], right), pullback
+
+
+def _across(left: Array, right: Array) -> Array:
+    """The sum of products along the second axis; XLA is slow to reduce a short middle one."""
+    if left.shape[1] > _MOST_WRITTEN_OUT:
+        return (left * right).sum(axis=1)
+    terms = (left[:, k] * right[:, k] for k in range(left.shape[1]))
+    return sum(terms, next(terms))
 
 
 def passed(passage: Float[Array, "state state mode"], matrix: Array, axis: int) -> Array:

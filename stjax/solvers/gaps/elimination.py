@@ -222,8 +222,12 @@ class Chain(eqx.Module):
         found = self._run(self.blank(), 0, groups.count, stride, -(-len(groups.kinds) // stride))
         return found._replace(logdet=jnp.where(groups.fits, found.logdet, jnp.nan))
 
-    def backward(self, tape: State, visit: Visit, carry: Any) -> Any:
-        """Visit the groups from the last to the first."""
+    def backward(self, tape: State, visit: Visit, carry: Any, add: Any = None) -> Any:
+        """Visit the groups from the last to the first.
+
+        With `add(totals, index, found)`, the carry is a pair that ends in the totals, and a visit
+        returns what it found instead. Large totals would be copied if they entered a branch.
+        """
         stride, count = self._stride(), self.groups.count
 
         def back(tape: State, first: Any, last: Any, carry: Any) -> Any:
@@ -234,7 +238,10 @@ class Chain(eqx.Module):
                 def work(carry: Any, place: Place, block: Block, pullback: Pullback) -> Any:
                     return visit(carry, place, block, state, pullback)
 
-                return self._at(index, work, carry)
+                if add is None:
+                    return self._at(index, work, carry)
+                onward, found = self._at(index, work, carry[0])
+                return onward, add(carry[1], index, found)
 
             return lax.fori_loop(0, last - first, step, carry)
 
@@ -253,18 +260,26 @@ class Chain(eqx.Module):
     def gradient(self, tape: State, regressors: Array) -> tuple[Table, Array]:
         """`slopes`, carried back to the table and the rotation."""
 
-        def visit(carry: Any, place: Place, block: Block, state: State, pull: Any) -> Any:
-            later, of_table, of_vectors = carry
+        span, size = self.packing.times, self.packing.sizes[-1]
+
+        def visit(later: State, place: Place, block: Block, state: State, pull: Any) -> Any:
             pivot = Pivot.of(block, state)
             moment = Moment.of(block, pivot, later, regressors)
-            of_window, of_sites = pull(slopes(block, state, pivot, moment, later))
+            window, of_sites = pull(slopes(block, state, pivot, moment, later))
+            window = window._replace(slots=_padded(window.slots, span))
+            return moment.earlier, (window, _padded(of_sites, size), _padded(place.sites, size))
 
-            of_table = jax.tree.map(lambda a, x: add_at(a, x, place.rank), of_table, of_window)
-            of_vectors = of_vectors.at[place.sites].add(of_sites)
-            return moment.earlier, of_table, of_vectors
+        def add(totals: Any, index: Array, found: Any) -> Any:
+            (window, of_sites, sites), rank = found, self.groups.ranks[index]
+            of_table = jax.tree.map(lambda a, x: add_at(a, x, rank), totals[0], window)
+            return of_table, totals[1].at[sites].add(of_sites)
 
         zeros = jax.tree.map(jnp.zeros_like, (self.table, self.vectors))
-        return self.backward(tape, visit, (self.blank(), *zeros))[1:]
+        return self.backward(tape, visit, (self.blank(), zeros), add)[1]
+
+
+def _padded(array: Array, rows: int) -> Array:
+    return jnp.pad(array, [(0, rows - len(array))] + [(0, 0)] * (array.ndim - 1))
 
 
 def add_at(total: Array, part: Array, first: Array) -> Array:

@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Int
 
 _MOST_TIMES, _LEAST_SIZE, _MOST_SIZE = 8, 16, 256
-_GROWTH = 4
+_GROWTH = 5
 """The largest ratio of one size to the one before, and so the most that padding can waste."""
 
 
@@ -29,10 +29,9 @@ class Packing(NamedTuple):
         """For up to `gaps` in all and `worst` at one time, with `states` in each mode."""
         steps, sites, variables = shape
         each = max(gaps / steps, 1.0)
-        most = np.clip(sites * states // 3, 2 * _LEAST_SIZE, _MOST_SIZE)
-        size = min(_MOST_TIMES * each, most)
-        size = max(_LEAST_SIZE * round(size / _LEAST_SIZE), _LEAST_SIZE)
-        times = min(math.ceil(size / each) + 1, _MOST_TIMES, steps)
+        size = np.clip(min(_MOST_TIMES * each, sites * states / 4), _LEAST_SIZE, _MOST_SIZE)
+        size = 8 * round(float(size) / 8)
+        times = min(math.ceil(size / each), _MOST_TIMES, steps)
         largest = min(sites * variables, gaps)
         if min(worst, largest) <= size:
             return cls(times, (size,))

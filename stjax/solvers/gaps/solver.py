@@ -105,7 +105,6 @@ class Recursion(Solver):
         rest = Work(
             products=6 * steps * variables * columns * sites**2 + 16 * k**3 + 6 * sites**3,
             factors=3 * k**3,
-            programs=bool(bound) * len(packing.sizes),
         )
         bank = bank_work(problem.shape, states, columns)
         work = costs.flops(chain, tables, times=sites / 1.4 if task == "precision" else 1)
@@ -117,7 +116,8 @@ class Recursion(Solver):
             targets = steps * sites * variables
             every = Work(products=targets * 2 * (area + (n + k) ** 2), elements=steps * 20 * area)
             work, numbers = 2 * work + costs.flops(every), numbers + 2 * steps**0.5 * area
-        return Plan(cls(label, frame, packing), work, 8 * numbers)
+        wait = costs.COMPILING * (1 + bool(bound) * len(packing.sizes))
+        return Plan(cls(label, frame, packing), work, 8 * numbers, wait)
 
     def _groups(self, observations: Observations) -> Groups | None:
         capacity = observations.gaps.ragged

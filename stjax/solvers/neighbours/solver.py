@@ -19,6 +19,7 @@ from stjax.numerics.arrays import in_float64, is_traced
 from stjax.numerics.gls import Profile
 from stjax.numerics.memory import TooLargeError, memory_limit
 from stjax.numerics.parameters import check_parameters, replace
+from stjax.solvers import costs
 from stjax.solvers.neighbours import nearness
 from stjax.solvers.neighbours.cells import Readings
 from stjax.solvers.neighbours.likelihood import Sets, likelihood
@@ -91,6 +92,13 @@ class Neighbours(eqx.Module):
         each = _CHUNK // (members.shape[1] * problem.shape[2]) ** 2
         sets, share = _in_chunks(members, order.level, self.block, max(each, 1))
         return replace(self, sets=sets, speeds=np.array(speeds), share=share)
+
+    def flops(self, parts: Parts, problem: Problem) -> float:
+        """Of a value and gradient, once the sets are built."""
+        assert self.sets is not None
+        cells = self.sets.members.shape[2] * problem.shape[2]
+        each = costs.Work(factors=3 * cells**3, elements=(15 + 15 * len(parts)) * cells**2)
+        return costs.flops(each, times=self.sets.weights.size)
 
     def sampled(self) -> Self:
         """With weights by which a sample of the sets stands for all, for a rough fit."""
