@@ -3,6 +3,7 @@
 from stjax import kalman
 from stjax.adaptive.model import AdaptiveFRK
 from stjax.data import Panel, Points, ReadWarning, datasets, read, read_sites
+from stjax.estimation.notice import SlowFitWarning
 from stjax.estimation.report import ApproximationWarning, FitWarning
 from stjax.kalman import StateSpace
 from stjax.models.advection import Advection
@@ -124,6 +125,7 @@ __all__ = [
     "Seasonal",
     "Separable",
     "Sites",
+    "SlowFitWarning",
     "Spherical",
     "StateSpace",
     "Static",

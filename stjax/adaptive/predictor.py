@@ -19,8 +19,9 @@ from stjax.prediction.history import History
 from stjax.prediction.posterior import Moments
 from stjax.prediction.predictor import Predictor
 from stjax.prediction.targets import Targets
+from stjax.solvers import costs
 
-_MOST_FLOPS = 1e13
+_MOST_FLOPS = costs.MOST_FLOPS / 100
 
 
 class _Latest(NamedTuple):

@@ -13,10 +13,12 @@ from stjax.estimation.vecchia import Vecchia
 from stjax.models.model import Model
 from stjax.models.problem import Problem
 from stjax.models.starg.density import only_starg
+from stjax.numerics.arrays import is_traced
 from stjax.numerics.memory import TooLargeError, memory_limit
 from stjax.solvers import costs
-from stjax.solvers.choice import affordable, choose, plans
+from stjax.solvers.choice import affordable, choose
 from stjax.solvers.neighbours.solver import Neighbours, as_neighbours, why_not
+from stjax.solvers.solver import Solver
 from stjax.solvers.spectral import why_not_plain_noise
 from stjax.space.events import Events
 
@@ -32,35 +34,36 @@ _COMPLETE = {
 def criterion(
     model: Model, problem: Problem, method: str, solver: Any, passes: float | None = None
 ) -> Criterion:
-    """The criterion that `method` names, for a bound model that is evaluated about `passes` times."""
+    """The criterion that `method` names, for a bound model, to be run about `passes` times."""
     neighbours = as_neighbours(solver)
     if model.family is not None:
         return Laplace.of(model, problem, method, neighbours or solver)
     if method not in ("ml", "reml"):
         return _lattice_criterion(model, problem, method, solver)
-    if solver == "auto" and (reason := why_not_exact(model, problem)):
-        neighbours = Neighbours()
-        warnings.warn(
-            f"{reason}, so the likelihood is approximated from {neighbours.count} neighbours. "
-            "Give solver='neighbours' to choose that yourself.",
-            ApproximationWarning,
-            stacklevel=5,
+    if neighbours is None:
+        try:
+            return Likelihood(_exact(model, problem, solver, passes), method == "reml")
+        except TooLargeError as error:
+            if solver != "auto" or why_not(model, problem) or is_traced(problem.sites):
+                raise
+            neighbours = Neighbours()
+            warnings.warn(
+                f"No exact solver is feasible, as {str(error).partition(';')[0]}. The likelihood "
+                f"is approximated from {neighbours.count} neighbours; give solver='neighbours' to "
+                "choose that yourself.",
+                ApproximationWarning,
+                stacklevel=5,
+            )
+    return Vecchia.of(neighbours, model, problem, method == "reml")
+
+
+def _exact(model: Model, problem: Problem, solver: str, passes: float | None) -> Solver:
+    cells = problem.shape[1] * problem.shape[2]
+    if solver == "auto" and isinstance(problem.sites, Events) and cells > costs.MOST_SCATTERED:
+        raise TooLargeError(
+            f"{cells:,} scattered readings would take hours; use solver=st.Neighbours().on(data)"
         )
-    if neighbours is not None:
-        return Vecchia.of(neighbours, model, problem, method == "reml")
-    return Likelihood(choose(model, problem, "likelihood", solver, passes).solver, method == "reml")
-
-
-def why_not_exact(model: Model, problem: Problem) -> str | None:
-    """Why `"auto"` must take the neighbours solver; `None` if it need not, or cannot."""
-    if why_not(model, problem):
-        return None
-    steps, sites, variables = problem.shape
-    if isinstance(problem.sites, Events) and sites * variables > costs.MOST_SCATTERED:
-        return f"No exact solver can take {sites * variables:,} scattered readings"
-    if any(map(affordable, plans(model, problem, "likelihood"))):
-        return None
-    return f"No exact solver can take {steps:,} times at {sites:,} sites with this model"
+    return choose(model, problem, "likelihood", solver, passes).solver
 
 
 def _lattice_criterion(model: Model, problem: Problem, method: str, solver: str) -> Criterion:

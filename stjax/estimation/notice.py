@@ -13,6 +13,10 @@ from stjax.solvers.neighbours.solver import why_not
 from stjax.space.events import Events
 
 
+class SlowFitWarning(UserWarning):
+    """A fit will take over a minute."""
+
+
 def expected_seconds(estimator: Estimator, problem: Problem) -> float:
     """On two cores, to within a factor of about three; 0 where nothing is known."""
     chosen, model = estimator.criterion, estimator.model
@@ -37,7 +41,7 @@ def slow_notice(estimator: Estimator, problem: Problem) -> str | None:
     amount, unit = (seconds / 3600, "hour") if seconds > 5400 else (seconds / 60, "minute")
     cause, remedy = _explained(estimator.model, problem, estimator.criterion.solver_name)
     return (
-        f"stjax: this fit will take roughly {amount:,.0f} {unit}{'s' * (round(amount) > 1)} on two "
+        f"This fit will take roughly {amount:,.0f} {unit}{'s' * (round(amount) > 1)} on two "
         f"cores, because {cause}. For a quicker one, {remedy}."
     )
 

@@ -1,7 +1,7 @@
 """From a model and labelled data to a search that is ready to run, and back to a record."""
 
 import dataclasses
-import sys
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ from stjax.data.points import Data
 from stjax.estimation import data_checks
 from stjax.estimation.estimator import Estimates, Estimator, Options
 from stjax.estimation.methods import criterion
-from stjax.estimation.notice import slow_notice
+from stjax.estimation.notice import SlowFitWarning, slow_notice
 from stjax.estimation.progress import progress_bar
 from stjax.estimation.report import Report
 from stjax.estimation.vecchia import Vecchia, staged
@@ -74,8 +74,8 @@ class Setup(NamedTuple):
 
     def run(self, progress: bool | None) -> Fitted:
         """Fit eagerly."""
-        if progress is not False and (notice := slow_notice(self.estimator, self.problem)):
-            print(notice, file=sys.stderr, flush=True)
+        if notice := slow_notice(self.estimator, self.problem):
+            warnings.warn(notice, SlowFitWarning, stacklevel=5)
         try:
             found = search(self.estimator, self.problem, progress)
         except ValueError:

@@ -31,7 +31,7 @@ class Work(NamedTuple):
 PRICES = Work(products=1, factors=4, eigh=15, elements=50, kernels=4e4)
 
 COMPILING = 3.0
-"""Seconds that a solver takes to compile. The recursion takes as long again for each of its loops."""
+"""Seconds that a solver takes to compile. The recursion takes as long again for each size."""
 
 MANY_PASSES, FEW_PASSES = 1e4, 3
 """How often a program is expected to run: one from `st.loglik`, and one for a prediction."""

@@ -16,6 +16,8 @@ from stjax.models.model import Model
 from stjax.models.problem import Observations, Problem
 from stjax.numerics.gls import Profile
 from stjax.numerics.parameters import is_off, replace
+from stjax.solvers import costs
+from stjax.solvers.costs import Work
 from stjax.solvers.solver import Field, Parts, Plan, Posterior, Precision, Solver, Task
 from stjax.space.sites import Sites
 

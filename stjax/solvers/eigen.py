@@ -147,7 +147,7 @@ class Eigen(Solver):
             products = cells * slots * 2 * (sites + columns) + 2 * cells * columns**2
             works += [Work(products, factors=cells * slots**2, elements=8 * cells * slots)]
             numbers += 8 * cells * slots
-        return Plan(cls(), costs.flops(*works), 8 * numbers)
+        return Plan(cls(), costs.flops(*works), 8 * numbers, costs.COMPILING * (1 + bool(gaps)))
 
     @classmethod
     def capacity(cls, data: Problem | Observations) -> int:

@@ -100,7 +100,8 @@ class Spectral(Solver):
         flops = costs.flops(bank_work(problem.shape, states, columns), times=passes)
         numbers = passes * float(steps * sites) * (6 * states**2 + columns * (4 + 3 * states))
         solver = cls(waves, not parameters(model.transform))
-        return Plan(solver, flops + costs.flops(more, times=states), 8 * (numbers + states * held))
+        flops, wait = flops + costs.flops(more, times=states), costs.COMPILING * (1 + bool(gaps))
+        return Plan(solver, flops, 8 * (numbers + states * held), wait)
 
     @property
     def prepares(self) -> bool:

@@ -81,11 +81,11 @@ def fit(
             value. The fit is then the posterior mode.
         rebuild: Take the `PrincipalFields` from the fitted covariance and fit again, until they
             settle: Algorithm II of the kriged Kalman filter.
-        progress: Whether to show a progress bar; by default only on long fits. Unless it is
-            `False`, a fit that will take over a minute says so at its start, on stderr.
+        progress: Whether to show a progress bar; by default only on long fits.
 
     Warns:
         FitWarning: If the fit did not converge, sits on a boundary or has a singular Hessian.
+        SlowFitWarning: At its start, if it will take over a minute.
     """
     _check_eager("fit", model, data)
     if max_steps < 1:

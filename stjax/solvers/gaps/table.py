@@ -153,5 +153,5 @@ def gap_cost(
         return Work(elements=float(holes) ** 3), 0.0
     table = float(min(holes, steps * variables)) ** 2 * modes
     elements = 20 * table + 4.0 * holes**2 * modes
-    work = Work(factors=2.0 * holes**3, elements=elements, programs=2 * bool(holes))
+    work = Work(factors=2.0 * holes**3, elements=elements)
     return work, 10 * table + 6.0 * holes**2
