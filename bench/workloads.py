@@ -40,8 +40,13 @@ def path_of(name):
     return str(Path(os.environ["STJAX_DATA"]) / name)
 
 
+def file_of(name):
+    plain = f"{path_of(name)}.csv"
+    return plain if os.path.exists(plain) else f"{plain}.gz"
+
+
 def real(name, **options):
-    return st.read(f"{path_of(name)}.csv", sites=f"{path_of(name)}_stations.csv", **options)
+    return st.read(file_of(name), sites=file_of(f"{name}_stations"), **options)
 
 
 def centred(data):

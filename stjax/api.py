@@ -56,6 +56,7 @@ from stjax.time.varfima import VARFIMA
 from stjax.time.varma import AR, VARMA
 from stjax.time.varx import VARX
 from stjax.workflow import lattice
+from stjax.workflow.automatic import auto
 from stjax.workflow.comparison import compare, lr_test
 from stjax.workflow.estimating import condition, fit
 from stjax.workflow.fixed_rank import fixed_rank_krige
@@ -139,6 +140,7 @@ __all__ = [
     "VaryingVAR",
     "Wendland",
     "White",
+    "auto",
     "bootstrap",
     "compare",
     "condition",

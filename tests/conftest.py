@@ -12,6 +12,7 @@ import jax
 import pytest
 
 import stjax as st
+from stjax.numerics import compiling
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_enable_compilation_cache", False)  # keeps the command off the user's cache
@@ -38,8 +39,7 @@ def _compiler(request):
     marked = request.node.get_closest_marker("optimised")
     jax.config.update("jax_disable_most_optimizations", not marked)
     yield
-    jax.clear_caches()
-    gc.collect()
+    compiling.release()
 
 
 @pytest.fixture(scope="session")
@@ -63,9 +63,10 @@ def real(data_folder):
 
 
 @pytest.fixture
-def compilations():
+def compilations(monkeypatch):
     """A list that gains an entry whenever JAX lowers a program."""
     events = []
+    monkeypatch.setattr(compiling, "_MOST_PROGRAMS", 10_000)
 
     def record(event, seconds, **details):
         if event.endswith("jaxpr_to_mlir_module_duration"):

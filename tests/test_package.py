@@ -10,7 +10,17 @@ from pathlib import Path
 import stjax as st
 
 ROOT = Path(st.__file__).parent
-LAYERS = ["cli", "plot", "study", "workflow", "drawing", "saving", "adaptive", "validation"]
+LAYERS = [
+    "cli",
+    "plot",
+    "study",
+    "workflow",
+    "drawing",
+    "saving",
+    "selection",
+    "adaptive",
+    "validation",
+]
 LAYERS += ["prediction", "estimation", "solvers", "models", "data", "space", "time", "kalman"]
 LAYERS += ["numerics"]
 FILES = {

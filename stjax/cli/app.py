@@ -10,7 +10,18 @@ import typer
 
 import stjax
 from stjax.cli import console
-from stjax.cli.options import Fitting, Format, Layout, Output, Text, Texts, Where, flag, flattened
+from stjax.cli.options import (
+    Choosing,
+    Fitting,
+    Format,
+    Layout,
+    Output,
+    Text,
+    Texts,
+    Where,
+    flag,
+    flattened,
+)
 
 app = typer.Typer(
     add_completion=False,
@@ -50,8 +61,9 @@ def _root(
     """Fit, map and forecast fields measured over space and time.
 
     \b
-      stjax fit pm10.csv --sites stations.csv
-      stjax predict pm10.stjax --grid 80 --times 2005-02-09 -o map.png
+      stjax fit pm10.csv --sites stations.csv --auto
+      stjax report pm10.stjax
+      stjax predict pm10.stjax --at places.csv --times 2005-02-09 -o map.png
       stjax forecast pm10.stjax --steps 7 -o week.csv
     """
     if version or context.invoked_subcommand is None:
@@ -78,6 +90,7 @@ def fit(
     data: Data,
     *,
     model: Annotated[Path | None, flag("A .toml file that describes the model.", "FILE")] = None,
+    choosing: Choosing,
     trend: Annotated[Text, flag("Such as 'altitude + harmonic(365.25)'.", "FORMULA")] = None,
     transform: Annotated[Text, flag("Of the readings.", "none|log|sqrt|boxcox")] = None,
     family: Annotated[Text, flag("Such as poisson, binomial, gamma or tweedie.", "NAME")] = None,
@@ -91,14 +104,32 @@ def fit(
 
     The default model is a field with exponential correlation in space and AR(1) in time, plus a
     constant for each station, plus noise. Beyond 1500 places it is fitted by the neighbours solver.
+    --auto chooses the model instead, and keeps whatever --model and the other flags state.
 
-    --out takes .stjax (the fit; by default named after DATA), .csv or .nc (the parameters) and
-    .png (residual diagnostics).
+    --out takes .stjax (the fit; by default named after DATA), .csv or .nc (the parameters), .png
+    (residual diagnostics), .html (the report) and .toml (the model, at its estimates).
     """
     from stjax.cli import fitting as work
 
     changes = {"trend": trend, "transform": transform, "family": family, "offset": offset}
-    work.fit(data, model, changes, fitting, layout, form, output)
+    work.fit(data, model, changes, choosing, fitting, layout, form, output)
+
+
+@_command
+def report(
+    saved: Saved,
+    *,
+    variable: Annotated[Text, flag("The one to draw; the first by default.", "NAME")] = None,
+    title: Annotated[Text, flag("Of the page.", "TEXT")] = None,
+    output: Output,
+) -> None:
+    """Write one page on a fit: its data, estimates, checks, a map and a forecast.
+
+    --out takes .html, by default named after FIT. The page needs no other file.
+    """
+    from stjax.cli import fitting as work
+
+    work.report(saved, variable, title, output)
 
 
 @_command

@@ -1,8 +1,15 @@
 """JAX's persistent cache of compiled programs, in the user's own cache folder."""
 
+import contextlib
+import importlib
 import os
 import sys
+import time
+import zlib
 from pathlib import Path
+from typing import Any
+
+_MOST_BYTES = 500_000_000
 
 
 def folder() -> Path:
@@ -28,6 +35,34 @@ def private_folder() -> Path | None:
     return None if shared or not os.access(path, os.W_OK) else path
 
 
+def tidy(path: Path) -> None:
+    """Drop entries that were left half written, which JAX never replaces; then the oldest, while
+    the folder is too large. Each entry is checked once."""
+    marker, began, kept = path / "checked", time.time(), 0
+    with contextlib.suppress(OSError):  # Another command may be tidying too.
+        since = marker.stat().st_mtime if marker.exists() else 0
+        entries = sorted(path.glob("*-cache"), key=lambda entry: -entry.stat().st_mtime)
+        for entry in entries:
+            status = entry.stat()
+            kept += status.st_size
+            if kept > _MOST_BYTES or (status.st_mtime >= since and _is_cut(entry.read_bytes())):
+                entry.unlink(missing_ok=True)
+        marker.touch()
+        os.utime(marker, (began - 2, began - 2))
+
+
+def _is_cut(content: bytes) -> bool:
+    """JAX compresses by Zstandard where Python has it, and otherwise by zlib."""
+    readers: list[Any] = [zlib]
+    for name in ("compression.zstd", "zstandard"):
+        with contextlib.suppress(ImportError):
+            readers.append(importlib.import_module(name))
+    for reader in readers:
+        with contextlib.suppress(Exception):  # Each has its own error.
+            return not reader.decompress(content)
+    return True
+
+
 def enable() -> None:
     """Keep every compiled program, unless the user has set JAX's cache up or switched it off."""
     import jax
@@ -36,6 +71,7 @@ def enable() -> None:
     if settings["jax_compilation_cache_dir"] or not settings["jax_enable_compilation_cache"]:
         return
     if path := private_folder():
+        tidy(path)
         jax.config.update("jax_compilation_cache_dir", str(path))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
         if settings["jax_logging_level"] in (None, "NOTSET") and "STJAX_DEBUG" not in os.environ:

@@ -1,4 +1,4 @@
-"""`stjax fit`."""
+"""`stjax fit` and `stjax report`."""
 
 import sys
 from pathlib import Path
@@ -6,33 +6,41 @@ from typing import Any
 
 import stjax as st
 from stjax.cli import console, inputs, model_file, outputs
-from stjax.cli.options import Fitting, Format, Layout, Output
+from stjax.cli.options import Choosing, Fitting, Format, Layout, Output
+from stjax.saving import model_text
 
 
 def fit(
     paths: list[Path],
     described: Path | None,
     changes: dict[str, str | None],
+    choosing: Choosing,
     fitting: Fitting,
     layout: Layout,
     form: Format,
     output: Output,
 ) -> None:
     """`changes` are the flags that stand for arguments of `st.Model`."""
+    if not choosing.auto and (choosing.budget is not None or choosing.covariate):
+        raise ValueError("--budget and --covariate go with --auto")
     files = inputs.files(paths)
     path = files[0]
     saved = Path((path.name.removesuffix(".gz").rpartition(".")[0] or path.name) + ".stjax")
-    kinds = (".stjax", *outputs.TABLES, ".png")
+    kinds = (".stjax", *outputs.TABLES, ".png", ".html", ".toml")
     destination = outputs.Destination(output, kinds, [*files, layout.sites, described], saved)
     given = {name: value for name, value in changes.items() if value is not None}
     description = None if described is None else model_file.read(described, **given)
     with console.stage(f"reading {path.name}"):
         data = inputs.panel(paths, layout, form)
-    model, options = description or model_file.default(data, **given)
     size = f"{data.shape[0]} times at {data.shape[1]} sites"
     size = f"{len(data)} points" if isinstance(data, st.Points) else size
     with console.stage(f"fitting {size}"):
-        found = st.fit(model, data, progress=progress(), **options | fitting.given())
+        if choosing.auto:
+            stated = {} if described is None else model_file.stated(described)
+            found = _chosen(data, stated | given | fitting.given(), choosing)
+        else:
+            model, options = description or model_file.default(data, **given)
+            found = st.fit(model, data, progress=progress(), **options | fitting.given())
     table = found.table().rename_axis("parameter")
     writers = {
         ".stjax": found.save,
@@ -41,8 +49,39 @@ def fit(
         ".png": outputs.picture_of(
             lambda figure: st.plot.diagnostics(found, axes=figure.subplots(2, 2)), (10, 6.4)
         ),
+        ".html": lambda path: found.report(path),
+        ".toml": lambda path: path.write_text(_model_file(found), encoding="utf-8"),
     }
-    destination.deliver(writers, facts(found), str(found.summary()))
+    choice = getattr(found, "choice", None)
+    text = "\n\n".join(str(block) for block in (choice, found.summary()) if block)
+    destination.deliver(writers, facts(found), text)
+
+
+def _chosen(data: Any, given: dict[str, Any], choosing: Choosing) -> st.Fit:
+    if choosing.covariate:
+        given["covariates"] = [] if choosing.covariate == ["none"] else choosing.covariate
+    if choosing.budget is not None:
+        given["budget"] = choosing.budget
+    return st.auto(data, progress=progress(), quiet=True, **given)
+
+
+def _model_file(found: Any) -> str:
+    if isinstance(found.model, st.Model) and (
+        text := model_text.both(found.model, found.options)[1]
+    ):
+        return text
+    raise ValueError(
+        "this model has a part that a model file cannot be written for, such as a basis"
+    )
+
+
+def report(saved: Path, variable: str | None, title: str | None, output: Output) -> None:
+    """`stjax report`."""
+    destination = outputs.Destination(output, (".html",), [saved], Path(saved.stem + ".html"))
+    found = inputs.saved_fit(saved)
+    destination.deliver(
+        {".html": lambda path: found.report(path, variable=variable, title=title)}, {}
+    )
 
 
 def progress() -> bool | None:
@@ -52,8 +91,9 @@ def progress() -> bool | None:
 
 def facts(found: Any) -> dict[str, Any]:
     """A fit's summary as plain values."""
-    report = found.report
-    return {
+    report, choice = found.report, getattr(found, "choice", None)
+    chosen = {} if choice is None else {"reasons": choice.reasons, "candidates": choice.candidates}
+    return chosen | {
         "model": found.facts()["Model"],
         "method": found.method,
         "solver": found.solver,

@@ -6,17 +6,14 @@ import tomllib
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
-
 import stjax as st
 from stjax.saving.schema import PARTS, SETTINGS
+from stjax.selection.moves import MOST_PLACES, Layout, first_parts
 
 KINDS = {name: part.kind for name, part in PARTS.items() if hasattr(st, name) and name != "Sites"}
 _HOLD_PARTS = ("space", "time", "basis", "kernel", "kernels")
 _ESTIMATE = "estimate"
 _MOST_BYTES = 10_000_000
-_MOST_PLACES = 1500
-"""Beyond this many sites or points, a matrix over them makes a fit take hours."""
 
 
 class Description(NamedTuple):
@@ -28,26 +25,32 @@ class Description(NamedTuple):
 
 def default(data: Any, **changes: Any) -> Description:
     """The model for data that come with none, with these arguments of `st.Model`."""
-    if isinstance(data, st.Points):
-        timed = data.times is not None and data.times.nunique() > 1
-        parts: Any = (
-            st.Metric(st.Exponential()) if timed else st.Separable(st.Exponential(), st.Static())
-        )
-        recurring = timed and 3 * len(np.unique(data.coords, axis=0)) < len(data)
-    else:
-        times, sites, _ = data.shape
-        memory = st.AR(1) if times >= 5 else st.Independent()
-        parts = st.Separable(st.Exponential() if sites >= 3 else st.White(), memory)
-        recurring = times >= 5 and sites >= 5
-    if recurring:
-        parts = {"field": parts, "station": st.Separable(st.White(), st.Static())}
-    model = st.Model(parts, **changes)
-    large = len(data.coords) > _MOST_PLACES and model.family is None
+    parts = first_parts(Layout.of(data))
+    model = st.Model(parts if len(parts) > 1 else parts["field"], **changes)
+    large = len(data.coords) > MOST_PLACES and model.family is None
     return Description(model, {"solver": "neighbours"} if large else {})
 
 
 def read(path: Path, **changes: Any) -> Description:
     """The model in a file, with `changes` in place of its own top-level keys."""
+    document = _document(path) | changes
+    try:
+        options = _fit_options(document.pop("fit", {}))
+        return Description(_model(document), options)
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"{path.name}: {error}") from None
+
+
+def stated(path: Path) -> dict[str, Any]:
+    """What a file says, as arguments of `st.auto`."""
+    model, options = read(path)
+    if not isinstance(model, st.Model):
+        raise ValueError(f"--auto cannot add to {type(model).__name__}, which is not a Model")
+    keys = set(_document(path)) - {"fit", "kind", "component", "coefficients"} | {"components"}
+    return {key: getattr(model, key) for key in keys} | options
+
+
+def _document(path: Path) -> dict[str, Any]:
     try:
         with path.expanduser().open("rb") as file:
             content = file.read(_MOST_BYTES + 1)
@@ -56,14 +59,9 @@ def read(path: Path, **changes: Any) -> Description:
     if len(content) > _MOST_BYTES:
         raise ValueError(f"{path.name} is too large for a model file: over {_MOST_BYTES:,} bytes")
     try:
-        document = tomllib.loads(content.decode("utf-8-sig")) | changes
+        return tomllib.loads(content.decode("utf-8-sig"))
     except (ValueError, RecursionError) as error:
         raise ValueError(f"{path.name} is not a model file in UTF-8 TOML: {error}") from None
-    try:
-        options = _fit_options(document.pop("fit", {}))
-        return Description(_model(document), options)
-    except (ValueError, RecursionError) as error:
-        raise ValueError(f"{path.name}: {error}") from None
 
 
 def _fit_options(table: Any) -> dict[str, Any]:

@@ -95,6 +95,17 @@ class Fitting:
 
 
 @dataclasses.dataclass(frozen=True)
+class Choosing:
+    """The options of `st.auto`."""
+
+    auto: Annotated[bool, flag("Choose the model from the data.", None, "--auto")] = False
+    budget: Annotated[float | None, flag("For --auto; 600 by default.", "SECONDS")] = None
+    covariate: Annotated[
+        Texts, flag("One that --auto may use; repeat for more, or 'none'.", "COLUMN")
+    ] = None
+
+
+@dataclasses.dataclass(frozen=True)
 class Where:
     """The places of a prediction, and what is predicted there."""
 
@@ -107,8 +118,14 @@ class Where:
     noise: Annotated[
         bool, flag("Predict readings, with their noise, and not the signal.", None, "--noise")
     ] = False
+    parameter_error: Annotated[
+        bool, flag("Allow for the parameters being estimates.", None, "--parameter-error")
+    ] = False
     level: Annotated[float, flag("The coverage of the intervals; 0.95 by default.", "P")] = 0.95
     variable: Annotated[Text, flag("The one to draw; the first by default.", "NAME")] = None
+
+    def intervals(self) -> dict[str, Any]:
+        return {"noise": self.noise, "level": self.level, "parameter_error": self.parameter_error}
 
 
 @dataclasses.dataclass(frozen=True)

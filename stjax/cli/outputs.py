@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 TABLES = (".csv", ".nc")
+_LAST = (".png", ".gif", ".html", ".toml")
 _DPI = 130
 _MOST_FRAMES = 1000
 
@@ -51,7 +52,8 @@ class Destination:
         existing = [s.expanduser() for s in sources if s is not None and s.expanduser().exists()]
         for path in self.paths:
             if path.suffix.lower() not in kinds:
-                reason = f"its name must end in {', '.join(kinds[:-1])} or {kinds[-1]}"
+                endings = " or ".join(filter(None, [", ".join(kinds[:-1]), kinds[-1]]))
+                reason = f"its name must end in {endings}"
             elif not path.parent.is_dir():
                 reason = f"there is no folder {str(path.parent)!r}"
             elif path.is_dir():
@@ -79,8 +81,8 @@ class Destination:
         """Write each file by the writer of its kind; then print `text`, or `facts` as JSON."""
         if text and not self.json:
             print(text, flush=True)
-        # Pictures come last, so that one that cannot be drawn costs no other result.
-        for path in sorted(self.paths, key=lambda path: path.suffix.lower() in (".png", ".gif")):
+        # What may prove impossible to make comes last, so that it costs no other result.
+        for path in sorted(self.paths, key=lambda path: path.suffix.lower() in _LAST):
             with console.stage(f"writing {path}"), replacing(path) as draft:
                 writers[path.suffix.lower()](draft)
             console.say(f"wrote {path}")

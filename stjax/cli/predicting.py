@@ -79,7 +79,7 @@ def _from_points(
         inputs.check_size(len(times), len(fit.data if at is None else at))
         destination.check_frames(len(times))
     with console.stage("predicting"):
-        found = fit.predict(at, times=times, lead=lead, noise=where.noise, level=where.level)
+        found = fit.predict(at, times=times, lead=lead, **where.intervals())
     _deliver(destination, found, fit.data, where, None)
 
 
@@ -90,7 +90,7 @@ def _request(fit: Any, steps: np.ndarray, where: Where, form: Format) -> tuple[A
     sites = inputs.site_labels(at, fit.data)
     inputs.check_size(len(steps), len(sites))
     given = where.covariates and inputs.covariates(where.covariates, form, fit.data, steps, sites)
-    return at, {"covariates": given, "noise": where.noise, "level": where.level}
+    return at, {"covariates": given, **where.intervals()}
 
 
 def _check_variable(variable: str | None, data: st.Panel) -> None:

@@ -16,7 +16,16 @@ from stjax.validation.residuals import autocorrelations
 from stjax.validation.scores import Validation
 
 
-def four_views(residuals: xr.DataArray, lags: int, axes: Any) -> np.ndarray:
+def views(found: xr.DataArray, variable: str | None, lags: int, axes: Any) -> np.ndarray:
+    """Of a fit's `residuals()`; see `plot.diagnostics`."""
+    residuals = quantity(found, "", variable)
+    if "point" not in found.dims:
+        return _four_views(residuals, lags, axes)
+    times = found["time"].to_index() if "time" in found.coords else None
+    return _scattered_views(residuals, times, axes)
+
+
+def _four_views(residuals: xr.DataArray, lags: int, axes: Any) -> np.ndarray:
     """Of one variable's residuals over `(time, site)`; see `plot.diagnostics`."""
     values = residuals.to_numpy()
     if values.ndim != 2 or len(values) < 3 or np.isfinite(values).sum() < 3:
@@ -32,7 +41,7 @@ def four_views(residuals: xr.DataArray, lags: int, axes: Any) -> np.ndarray:
     return axes
 
 
-def scattered_views(residuals: xr.DataArray, times: Any, axes: Any) -> np.ndarray:
+def _scattered_views(residuals: xr.DataArray, times: Any, axes: Any) -> np.ndarray:
     """The same for Points. `times` has one for each residual, or is `None`."""
     values = residuals.to_numpy().ravel()
     if np.isfinite(values).sum() < 3:

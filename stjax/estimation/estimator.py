@@ -11,7 +11,7 @@ import optax
 from jaxtyping import Array
 
 from stjax.estimation.criteria import Criterion
-from stjax.numerics import compiling, optimize
+from stjax.numerics import compiling, optimize, threads
 from stjax.numerics.arrays import is_traced, namespace
 from stjax.numerics.optimize import Curvature, Minimum, Point
 from stjax.numerics.parameters import parameters, replace, with_parameters
@@ -74,7 +74,13 @@ class Estimator(eqx.Module):
         cls, model: Any, chosen: Criterion, to_terms: np.ndarray, options: Options
     ) -> "Estimator":
         """For a model that has a concrete value for every parameter."""
-        names = [p.name for p in parameters(model)]
+        names, optimizer = [p.name for p in parameters(model)], options.optimizer
+        if optimizer is not None and not hasattr(optimizer, "update"):
+            name = getattr(optimizer, "__name__", None)
+            remedy = f"call it, as optax.{name}(0.01)" if name else "such as optax.adam(0.01)"
+            raise TypeError(
+                f"optimizer is {name or optimizer!r}, but it must be an optax optimiser; {remedy}"
+            )
         for name in options.priors or {}:
             if name not in names:
                 raise ValueError(
@@ -114,12 +120,22 @@ class Estimator(eqx.Module):
         problem: Any,
         tick: Callable[[Point], None] | None = None,
         guess: Curvature | None = None,
+        *,
+        rough: bool = False,
     ) -> Estimates:
         """Fit, from a `guess` at the Hessian. Eagerly, `tick` is called after each evaluation.
 
         Traced, nothing can be raised: if no valid point is found, the results are NaN.
+        A `rough` fit is good for its likelihood, but not for standard errors.
         """
-        traced = is_traced(self, problem)
+        if is_traced(self, problem):
+            return self._run(problem, tick, guess, rough, traced=True)
+        with threads.suiting(int(np.prod(np.shape(getattr(problem, "values", problem))[1:]))):
+            return self._run(problem, tick, guess, rough, traced=False)
+
+    def _run(
+        self, problem: Any, tick: Any, guess: Curvature | None, rough: bool, *, traced: bool
+    ) -> Estimates:
         if not traced:
             problem = jax.tree.map(lambda x: jax.device_put(x) if eqx.is_array(x) else x, problem)
         own = replace(self, criterion=self.criterion.prepare(self.model, problem))
@@ -142,7 +158,9 @@ class Estimator(eqx.Module):
         budget, optimizer = self.options.max_steps, self.options.optimizer
         if not len(x):
             return own._without_search(_value(compiled, x, problem))
-        if optimizer is None:
+        if rough:
+            found = optimize.minimise_roughly(function, x, budget)
+        elif optimizer is None:
             found = optimize.minimise(function, x, budget, guess)
         else:
             found = optimize.minimise_with(

@@ -17,10 +17,10 @@ class SlowFitWarning(UserWarning):
     """A fit will take over a minute."""
 
 
-def expected_seconds(estimator: Estimator, problem: Problem) -> float:
+def expected_seconds(estimator: Estimator, problem: Problem, passes: float | None = None) -> float:
     """On two cores, to within a factor of about three; 0 where nothing is known."""
     chosen, model = estimator.criterion, estimator.model
-    passes = costs.passes_of_fit(len(estimator.start)) if len(estimator.start) else 1
+    passes = passes or (costs.passes_of_fit(len(estimator.start)) if len(estimator.start) else 1)
     if isinstance(chosen, Vecchia):
         return (
             costs.COMPILING

@@ -8,6 +8,7 @@ import numpy as np
 
 from stjax.data.points import Data
 from stjax.estimation import data_checks
+from stjax.estimation.conditioning import near_singular
 from stjax.estimation.estimator import Estimates, Estimator, Options
 from stjax.estimation.methods import criterion
 from stjax.estimation.notice import SlowFitWarning, slow_notice
@@ -20,7 +21,7 @@ from stjax.models.families.names import suggestion
 from stjax.models.model import Model
 from stjax.models.point_encoder import encode
 from stjax.models.problem import Problem
-from stjax.numerics.optimize import Point
+from stjax.numerics.optimize import Curvature, Point
 from stjax.numerics.parameters import check_parameters, parameters, with_parameters
 from stjax.solvers import costs
 
@@ -72,16 +73,20 @@ class Setup(NamedTuple):
             data_checks.check_enough(observed, terms + estimator.size)
         return cls(encoder, problem, estimator)
 
-    def run(self, progress: bool | None) -> Fitted:
-        """Fit eagerly."""
+    def run(self, progress: bool | None, guess: Curvature | None = None) -> Fitted:
+        """Fit eagerly, from any `guess` at the Hessian."""
         if notice := slow_notice(self.estimator, self.problem):
             warnings.warn(notice, SlowFitWarning, stacklevel=5)
         try:
-            found = search(self.estimator, self.problem, progress)
+            found = search(self.estimator, self.problem, progress, guess)
         except ValueError:
             self.estimator.criterion.check(self.estimator.model, self.problem, self.encoder)
             raise
-        return self.finish(found)
+        fitted = self.finish(found)
+        if problem := near_singular(fitted.model, self.problem):
+            report = dataclasses.replace(fitted.report, problems=(*fitted.report.problems, problem))
+            return fitted._replace(report=report)
+        return fitted
 
     def finish(self, found: Estimates) -> Fitted:
         values, estimator = self.problem.values, self.estimator
@@ -106,7 +111,9 @@ class Setup(NamedTuple):
         )
 
 
-def search(estimator: Estimator, problem: Any, progress: bool | None) -> Estimates:
+def search(
+    estimator: Estimator, problem: Any, progress: bool | None, guess: Curvature | None = None
+) -> Estimates:
     """Fit eagerly, with a progress bar."""
     with progress_bar(None, "fitting", progress, unit=" evaluations") as bar:
         best = np.inf
@@ -118,7 +125,7 @@ def search(estimator: Estimator, problem: Any, progress: bool | None) -> Estimat
             bar.update()
 
         run = staged if isinstance(estimator.criterion, Vecchia) else Estimator.run
-        found = run(estimator, problem, tick)
+        found = run(estimator, problem, tick, guess)
     if not np.isfinite(found.loglik):
         raise ValueError("the covariance of the data is singular; give the model noise or a nugget")
     return found

@@ -13,7 +13,7 @@ from stjax.estimation.report import Report
 from stjax.models.model import Model
 from stjax.models.problem import Problem, observe
 from stjax.numerics import compiling
-from stjax.numerics.optimize import Point
+from stjax.numerics.optimize import Curvature, Point
 from stjax.numerics.parameters import parameters, replace, with_parameters
 from stjax.solvers.neighbours.solver import Neighbours, as_neighbours
 
@@ -42,7 +42,12 @@ class Vecchia(Criterion):
         return evaluate(result, centring, observations.seen.sum(), problem.design_logdet, self.reml)
 
 
-def staged(estimator: Estimator, problem: Problem, tick: Callable[[Point], None]) -> Estimates:
+def staged(
+    estimator: Estimator,
+    problem: Problem,
+    tick: Callable[[Point], None],
+    guess: Curvature | None = None,
+) -> Estimates:
     """A rough fit to a sample of the sets; then the fit to all, rebuilt for the ranges found.
 
     The first gives the second its start and its Hessian, so that few passes see all the data.
@@ -52,7 +57,7 @@ def staged(estimator: Estimator, problem: Problem, tick: Callable[[Point], None]
     if not estimator.size or estimator.options.optimizer is not None:
         return estimator.run(problem, tick)
     sample = replace(chosen, solver=chosen.solver.sampled())
-    rough = replace(estimator, criterion=sample).run(problem, tick)
+    rough = replace(estimator, criterion=sample).run(problem, tick, guess)
     if not chosen.given:
         parts = with_parameters(estimator.model, _values(estimator, rough, problem)).parts
         chosen = replace(chosen, solver=chosen.solver.built(parts, problem))

@@ -1,5 +1,6 @@
 """Intervals and tests from the normal approximation to the estimates."""
 
+import math
 from collections.abc import Callable, Mapping
 from statistics import NormalDist
 from typing import Any, NamedTuple
@@ -7,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stjax.estimation.report import Report
-from stjax.numerics.constraints import Covariance, Positive
+from stjax.numerics.constraints import Covariance, Interval, Positive
+from stjax.numerics.stationary import Stationary
 
 
 class ChiSquared(NamedTuple):
@@ -32,17 +34,45 @@ def normal_quantile(level: float) -> float:
 
 
 def wald_interval(
-    value: Any, error: Any, level: float, constraint: Any, index: tuple[int, ...]
+    value: Any,
+    error: Any,
+    level: float,
+    constraint: Any,
+    index: tuple[int, ...],
+    shape: tuple[int, ...],
 ) -> tuple[Any, Any]:
-    """For the entry `index` of a parameter; on the log scale if it must be positive."""
-    half = normal_quantile(level) * np.asarray(error)
-    variance = isinstance(constraint, Covariance) and len(set(index)) <= 1
-    logged = (value > 0) & (variance or isinstance(constraint, Positive))
+    """For the entry `index` of a parameter, within its range.
+
+    It is made on the log scale for a positive value, and on the logit scale for a bounded one.
+    """
+    half, (least, most) = (
+        normal_quantile(level) * np.asarray(error),
+        _ends(constraint, index, shape),
+    )
+    inside, ends = (value > least) & (value < most), []
     with np.errstate(all="ignore"):
-        lower, upper = (
-            np.where(logged, value * np.exp(h / value), value + h) for h in (-half, half)
-        )
-    return lower[()], upper[()]
+        for step in (-half, half):
+            if np.isfinite(most):
+                odds = np.divide(value - least, most - value)
+                slope = np.divide(most - least, (value - least) * (most - value))
+                end = least + (most - least) / (1 + np.exp(-step * slope) / odds)
+            else:
+                end = value * np.exp(step / value) if least == 0 else value + step
+            ends.append(np.where(inside & (half != 0), end, value + step)[()])
+    return ends[0], ends[1]
+
+
+def _ends(constraint: Any, index: tuple[int, ...], shape: tuple[int, ...]) -> tuple[float, float]:
+    if isinstance(constraint, Interval):
+        return constraint.lower, constraint.upper
+    variance = isinstance(constraint, Covariance) and len(set(index)) <= 1
+    if variance or isinstance(constraint, Positive):
+        return 0.0, np.inf
+    if isinstance(constraint, Stationary) and (constraint.groups is not None or shape[1] == 1):
+        # The coefficient is a sum of this many products of inverse roots.
+        most = math.comb(shape[0], index[0] + 1) * constraint.radius ** (index[0] + 1)
+        return -most, most
+    return -np.inf, np.inf
 
 
 def wald_test(

@@ -7,15 +7,18 @@ factor is first checked to be plain arithmetic on covariates with a short list o
 import ast
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from stjax.data.covariates import as_levels
+from stjax.models.aliases import LEARNING, Respelt
+
 _NUMPY = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "sin", "cos", "tanh")
 _NUMPY += ("minimum", "maximum")
-_FUNCTIONS = {*_NUMPY, "harmonic", "I", "C", "center", "scale", "poly", "bs", "cr", "cc"}
+_FUNCTIONS = {*_NUMPY, *LEARNING, "harmonic", "I"}
 _SYNTAX = (ast.Expression, ast.Constant, ast.Load, ast.BinOp, ast.UnaryOp, ast.Compare, ast.List)
 _SYNTAX += (ast.keyword, ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Mod, ast.FloorDiv, ast.Pow)
 _SYNTAX += (ast.unaryop, ast.cmpop, ast.BitAnd, ast.BitOr)
@@ -23,15 +26,19 @@ STEP = "step"
 """The covariate that counts time steps from the first time of the fitted data."""
 
 
-def names_in(formula: str) -> list[str]:
-    """The covariates that a formula reads. Raises if it is malformed or is more than a formula."""
+def names_in(formula: str, has: Callable[[str], bool] = lambda _: False) -> list[str]:
+    """The covariates that a formula reads. Raises if it is malformed or is more than a formula.
+
+    `has` tells whether the data have a covariate.
+    """
     from formulaic import Formula, SimpleFormula
     from formulaic.errors import FormulaicError
 
+    respelt = Respelt.of(formula, has)
     try:
-        parsed = Formula.from_spec(formula)
+        parsed = Formula.from_spec(respelt.formula)
     except (FormulaicError, SyntaxError, ValueError) as error:
-        reason = str(error).splitlines()[0]
+        reason = respelt.restored(str(error).splitlines()[0])
         raise ValueError(f"the trend {formula!r} is not a formula: {reason}") from None
     if not isinstance(parsed, SimpleFormula):
         raise ValueError(f"the trend {formula!r} must be a right-hand side only, with no ~ or |")
@@ -40,29 +47,29 @@ def names_in(formula: str) -> list[str]:
         if factor.eval_method.value == "lookup":
             names.append(factor.expr)
         elif factor.eval_method.value == "python":
-            names += _names_in_code(factor.expr)
-    return list(dict.fromkeys(names))
+            names += _names_in_code(factor.expr, respelt)
+    return list(dict.fromkeys(map(respelt.restored, names)))
 
 
-def _names_in_code(code: str) -> list[str]:
-    quoted = re.findall(r"`([^`]*)`", code)
+def _names_in_code(code: str, respelt: Respelt) -> list[str]:
     refusal = ValueError(
-        f"the trend term {code!r} is not allowed: a term may use covariates, numbers, arithmetic "
-        f"and {', '.join(sorted(_FUNCTIONS))}"
+        f"the trend term {respelt.restored(code)!r} is not allowed: a term may use covariates, "
+        f"numbers, arithmetic and {', '.join(sorted(_FUNCTIONS))}"
     )
-    # Quotes around or inside backticks could make this check and formulaic read different code.
-    if "`" in code and re.search(r"""['"\\#]""", code):
+    # A backtick that is left could make this check and formulaic read different code.
+    if "`" in code:
         raise refusal
     try:
-        tree = ast.parse(re.sub(r"`[^`]*`", " pi ", code).strip(), mode="eval")
+        tree = ast.parse(code.strip(), mode="eval")
     except SyntaxError:
         raise refusal from None
-    names = list(quoted)
+    names: list[str] = []
 
     def visit(node: ast.AST) -> None:
         children = list(ast.iter_child_nodes(node))
         if isinstance(node, ast.Call):
             function = ast.unparse(node.func)
+            function = respelt.copies.get(function, function)
             if function not in _FUNCTIONS and function not in [f"np.{name}" for name in _NUMPY]:
                 raise refusal
             names.extend([STEP] if function == "harmonic" else [])
@@ -93,11 +100,15 @@ class Columns:
     def __init__(self, formula: str, table: Mapping[str, np.ndarray]) -> None:
         from formulaic import ModelSpec
 
-        self.formula = formula
-        self.spec: Any = ModelSpec.from_spec(formula, output="numpy", na_action="ignore")
+        self.formula, self.respelt = formula, Respelt.of(formula, table.__contains__)
+        self.levels = {k: pd.unique(v) for k, v in table.items() if v.dtype == object}
+        self.spec: Any = ModelSpec.from_spec(
+            self.respelt.formula, output="numpy", na_action="ignore"
+        )
         self.spec = self._evaluate(table).model_spec
         self.names: list[str] = [
-            name.replace("Intercept", "mean") for name in self.spec.column_names
+            "mean" if name == "Intercept" else self.respelt.restored(name)
+            for name in self.spec.column_names
         ]
 
     def __call__(self, table: Mapping[str, np.ndarray]) -> np.ndarray:
@@ -106,6 +117,7 @@ class Columns:
 
     def _evaluate(self, table: Mapping[str, np.ndarray]) -> Any:
         from formulaic.errors import DataMismatchWarning, FormulaicError
+        from formulaic.transforms import TRANSFORMS
 
         def harmonic(period: float, count: int = 1) -> dict[str, np.ndarray]:
             if not (period >= 2 and 1 <= count <= period / 2):
@@ -118,11 +130,20 @@ class Columns:
             return waves
 
         context = {name: getattr(np, name) for name in _NUMPY} | {"harmonic": harmonic, "pi": np.pi}
-        frame = pd.DataFrame(table or {"": [0]})
+        context |= {copy: TRANSFORMS[name] for copy, name in self.respelt.copies.items()}
+        columns = {
+            f"_c{index}_": as_levels(table[name], self.levels[name])
+            if name in self.levels
+            else table[name]
+            for index, name in enumerate(self.respelt.covariates)
+            if name in table
+        }
+        frame = pd.DataFrame(columns, pd.RangeIndex(max(map(len, table.values()), default=1)))
         try:
             with warnings.catch_warnings(), np.errstate(all="ignore"):
                 warnings.simplefilter("error", DataMismatchWarning)
                 return self.spec.get_model_matrix(frame, context=context)
         except (FormulaicError, DataMismatchWarning) as error:
-            reason = str(error).splitlines()[0].split(". They are being cast")[0]
+            reason = re.split(r"\.\s+They are being", str(error).splitlines()[0])[0]
+            reason = self.respelt.restored(reason)
             raise ValueError(f"the trend {self.formula!r} cannot be evaluated: {reason}") from None

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from stjax.models import formula as formulas
-from stjax.models.trend import Lookup
+from stjax.models.trend import Lookup, having
 
 
 class Offset:
@@ -20,7 +20,7 @@ class Offset:
             return
         formula = f"0 + I({expression})"
         try:
-            self.covariates = formulas.names_in(formula)
+            self.covariates = formulas.names_in(formula, having(lookup))
         except ValueError as error:
             raise ValueError(f"the offset {expression!r} cannot be used: {error}") from None
         for name in (name for name in self.covariates if lookup(name).dtype == object):

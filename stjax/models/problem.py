@@ -17,6 +17,9 @@ from stjax.numerics.parameters import is_off, replace
 from stjax.space.events import Events, as_events
 from stjax.space.sites import Sites
 
+PSEUDO = "pseudo-variance"
+"""As a known variance: one for every cell, which the Laplace approximation will supply."""
+
 
 class Problem(eqx.Module):
     """A panel, with all that a model reads from its labels turned into numbers.

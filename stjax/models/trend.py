@@ -12,6 +12,19 @@ Lookup = Callable[[str], np.ndarray]
 """A covariate by name, as a `(time or 1, site or 1)` array with NaN or `None` where unknown."""
 
 
+def having(lookup: Lookup) -> Callable[[str], bool]:
+    """Tells whether the data have a covariate."""
+
+    def has(name: str) -> bool:
+        try:
+            lookup(name)
+        except ValueError:
+            return False
+        return True
+
+    return has
+
+
 class Trend:
     """A formula tied to the fitted data.
 
@@ -30,7 +43,7 @@ class Trend:
         self.columns, self.covariates = None, []
         self.names = ["mean"] if formula == "1" else []
         if formula not in ("0", "1"):
-            self.covariates = formulas.names_in(formula)
+            self.covariates = formulas.names_in(formula, having(lookup))
             table, complete = _flatten({name: lookup(name) for name in self.covariates})
             if not complete.any():
                 raise ValueError(f"no cell has all of the covariates {listing(self.covariates)}")

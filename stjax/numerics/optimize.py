@@ -24,7 +24,7 @@ FLAT = 1e-2
 """A curvature below this is a standard error above 10 on the unconstrained scale."""
 
 _STOP, _ROUNDS, _TRIALS, _LONGEST, _DIFFERENCE = 1e-7, 10, 25, 2.0, 1e-4
-_ONE_SIDED, _FEW = 1e-6, 6
+_ONE_SIDED, _FEW, _MANY, _ROUGH = 1e-6, 6, 25, 1e-3
 
 
 class Point(NamedTuple):
@@ -165,7 +165,7 @@ class _Search(NamedTuple):
 
 
 def _descent(
-    start: Point, scale: Any, evaluations: Any
+    start: Point, scale: Any, evaluations: Any, enough: float = _STOP
 ) -> tuple[_Search, Callable[[_Search], Any], Callable[[_Search, Point], _Search]]:
     """L-BFGS in the coordinates `x = start.x + scale @ place`, an evaluation at a time.
 
@@ -200,7 +200,7 @@ def _descent(
             step=xp.minimum(whole, longest(direction) / xp.where(first, 4, 1)),
             overshot=np.False_,
             trials=0,
-            done=~(-gradient @ direction > _STOP),
+            done=~(-gradient @ direction > enough),
         )
 
         excess = trial.loss - now.best.loss - now.step * slope
@@ -223,9 +223,14 @@ def _descent(
 
 
 def _descend(
-    function: Function, start: Point, scale: Any, evaluations: Any, budget: int
+    function: Function,
+    start: Point,
+    scale: Any,
+    evaluations: Any,
+    budget: int,
+    enough: float = _STOP,
 ) -> _Search:
-    search, wanted, step = _descent(start, scale, evaluations)
+    search, wanted, step = _descent(start, scale, evaluations, enough)
     with np.errstate(all="ignore"):
         while not search.done and search.evaluations < budget:
             search = step(search, function(wanted(search)))
@@ -299,6 +304,21 @@ def minimise(function: Function, x: Any, budget: int, guess: Curvature | None = 
     guess = _unmeasured(start) if guess is None else guess
     state = (Minimum(start, guess, np.False_, 0), 0, np.False_)
     return _loop(lambda state: ~state[2] & (state[1] < _ROUNDS), round_, state)[0]
+
+
+def minimise_roughly(function: Function, x: Any, budget: int) -> Minimum:
+    """Eagerly, to about a tenth of a standard error, which nothing confirms.
+
+    The curvature is that of the start, by one-sided differences.
+    """
+    start = function(x)
+    bend = _unmeasured(start)
+    if len(x) <= _MANY and _usable(start):
+        moved = [_measured(function(place)) for place in x + _ONE_SIDED * np.eye(len(x))]
+        bend = _from_slopes((np.array(moved) - _measured(start)).T / _ONE_SIDED)
+        bend = bend._replace(values=np.maximum(abs(bend.values), 1))
+    search = _descend(function, _blank(function, x), bend.root(), 0, budget, _ROUGH)
+    return Minimum(search.best, bend, np.False_, search.evaluations)
 
 
 def minimise_with(

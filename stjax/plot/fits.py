@@ -12,7 +12,7 @@ from stjax.data.panel import Panel
 from stjax.drawing import canvas
 from stjax.drawing.curves import fan_after
 from stjax.drawing.picking import quantity
-from stjax.drawing.residuals import four_views, scattered_views
+from stjax.drawing.residuals import views
 from stjax.drawing.surface import Surface
 from stjax.numerics.arrays import in_float64
 from stjax.prediction import places, targets
@@ -65,11 +65,7 @@ def diagnostics(
     of the autocorrelation.
     """
     found = fit if isinstance(fit, xr.DataArray) else fit.residuals()
-    residuals = quantity(found, "", variable)
-    if "point" not in found.dims:
-        return four_views(residuals, lags, axes)
-    times = found["time"].to_index() if "time" in found.coords else None
-    return scattered_views(residuals, times, axes)
+    return views(found, variable, lags, axes)
 
 
 @in_float64

@@ -102,6 +102,15 @@ class GaussianPredictor(Predictor):
             raise ValueError(SINGULAR)
         return found
 
+    def at(self, model: Model) -> tuple[Self, float]:
+        found = self.evaluate(model, self.problem)
+        other = self._with(model, found)
+        other.problem = self.problem
+        return other, float(found.value) if self.options.method == "reml" else restricted(found)
+
+    def _with(self, model: Model, found: Evaluation) -> Self:
+        return dataclasses.replace(self, model=model, running=None)
+
     def afresh(self, history: History, report: Report) -> tuple[Self, Report]:
         """`updated`, where there is no state to go on from."""
         later = dataclasses.replace(self, history=history)
@@ -148,3 +157,9 @@ class GaussianPredictor(Predictor):
 @compiling.jit
 def _evaluate(chosen: Criterion, model: Model, problem: Problem) -> Evaluation:
     return chosen(model, problem)
+
+
+def restricted(found: Evaluation) -> float:
+    """A likelihood at the best trend, with that trend integrated out; up to a constant."""
+    sizes = np.linalg.svd(np.asarray(found.root), compute_uv=False) if found.root.size else []
+    return float(found.value) + sum(np.log(sizes[: np.count_nonzero(np.diag(found.root))]))

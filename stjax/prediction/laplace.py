@@ -20,7 +20,7 @@ from stjax.models.model import Model
 from stjax.models.problem import Problem, noise_variance
 from stjax.numerics import compiling
 from stjax.numerics.parameters import replace
-from stjax.prediction.gaussian import GaussianPredictor
+from stjax.prediction.gaussian import GaussianPredictor, restricted
 from stjax.prediction.history import History
 from stjax.prediction.leave_out import check_folds, leave_each_station_out
 from stjax.prediction.point_predictor import step_by_step
@@ -143,6 +143,13 @@ class LaplacePredictor(Predictor):
         found = later._refreshed(self.model, later.problem)[0]
         observed = int(np.isfinite(later.problem.values).sum())
         return later, report.after_update(found, self.encoder.trend.to_terms, observed)
+
+    def at(self, model: Model) -> tuple[Self, float]:
+        found, pseudo = self._refreshed(model, self.problem)
+        trend = self.encoder.trend.to_terms @ pseudo.trend
+        other = dataclasses.replace(self, model=replace(model, coefficients=trend))
+        other.problem, other.smoother = self.problem, self._gaussian(model, pseudo)
+        return other, restricted(found)
 
     def check_folds(self, count: int, refit: bool) -> None:
         flops = choose(working_model(self.model), self.problem, "likelihood").flops

@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from stjax.estimation.criteria import Evaluation
 from stjax.estimation.refitting import refitted
 from stjax.estimation.report import Report
 from stjax.models.model import Model
@@ -34,6 +35,9 @@ class NeighbourPredictor(GaussianPredictor):
                 report.spread["trend"].reshape(size, -1)[:, -size:],
             )
             self.trend = Trend(*(np.linalg.solve(to_terms, np.nan_to_num(x)) for x in both))
+
+    def _with(self, model: Model, found: Evaluation) -> Self:
+        return dataclasses.replace(self, model=model, trend=Trend(*found[1:3]))
 
     def _conditioned(self, model: Model, problem: Problem, trend: Trend | None = None) -> Local:
         settings = as_neighbours(self.options.solver)

@@ -138,6 +138,11 @@ class Predictor(abc.ABC):
         """`errors`, which may be approximate where they would need a matrix over many targets."""
         return self.errors(key, targets, n)
 
+    def at(self, model: Any) -> tuple[Self, float]:
+        """At other values of the parameters; and the likelihood there, with the trend integrated
+        out."""
+        raise ValueError("parameter_error needs a likelihood, and this model has none")
+
     def knowing(self, report: Report) -> None:  # noqa: B027
         """Take from the fit whatever it need not compute again."""
 

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array
 
 from stjax.models.model import Model
-from stjax.models.problem import Observations, Problem, by_variable
+from stjax.models.problem import PSEUDO, Observations, Problem, by_variable
 from stjax.numerics.arrays import is_traced
 from stjax.numerics.gls import Profile
 from stjax.numerics.linalg import stored
@@ -66,6 +66,7 @@ def with_holes(columns: Array, holes: Holes | None) -> Array:
 def _noise_varies(model: Model, problem: Problem) -> bool:
     """Whether it differs among the sites or the times."""
     known = problem.known is not None and problem.known.shape[:2] != (1, 1)
+    known |= PSEUDO in model.known_variance
     return known or (model.noise_by == "site" and not is_off(model.noise))
 
 
@@ -74,7 +75,7 @@ def _processes(parts: Parts, model: Model, problem: Problem) -> list[Process] | 
     found = split(parts)
     if found is None:
         return "it needs Separable components, all but one of them White in space or Static"
-    timed = problem.known is not None and len(problem.known) > 1
+    timed = PSEUDO in model.known_variance or (problem.known is not None and len(problem.known) > 1)
     if _noise_varies(model, problem) and (timed or len(parts) > 1 or problem.shape[2] > 1):
         return "noise may differ only by site, and only with one changing field of one variable"
     return found[1]

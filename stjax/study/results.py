@@ -77,7 +77,9 @@ class Study(Tabled):
             typical = np.nansum(values, axis=0) if np.isfinite(values).any() else values[0]
             for label, index in entries(name, np.asarray(typical), self._labels.get(name)):
                 value, error = values[:, *index], errors[:, *index]
-                ends = wald_interval(value, error, self.level, self._constraints.get(name), index)
+                ends = wald_interval(
+                    value, error, self.level, self._constraints.get(name), index, values.shape[1:]
+                )
                 found[label] = Entry(float(self.truth[name][index]), value, error, *ends)
         return found
 

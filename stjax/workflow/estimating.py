@@ -129,4 +129,6 @@ def condition(
     options = Options(method=method, solver=solver)
     if isinstance(model, AdaptiveFRK):
         return AdaptiveFit(*adapt(model, data, options))
-    return Fit(*Setup.of(model, data, options, start=False, once=True).run(False))
+    result = Fit(*Setup.of(model, data, options, start=False, once=True).run(False))
+    result.report.warn()
+    return result

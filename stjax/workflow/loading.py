@@ -9,6 +9,7 @@ from stjax.models.point_encoder import encode
 from stjax.numerics.arrays import in_float64
 from stjax.prediction.history import History
 from stjax.saving import records
+from stjax.selection.choice import Choice
 from stjax.workflow.results.adaptive import AdaptiveFit
 from stjax.workflow.results.fit import Fit
 from stjax.workflow.results.state_space import StateSpaceFit
@@ -40,4 +41,6 @@ def load(
             return cast(Fit, StateSpaceFit(record["model"], record["report"], record["data"]))
         result, encoder = (AdaptiveFit, BinnedEncoder) if kind == "AdaptiveFit" else (Fit, encode)
         fitted, data = records.to_fit(record, code, encoder)
-        return result(*fitted, History(data))
+        fit = result(*fitted, History(data))
+        fit.choice = Choice(**record["choice"]) if "choice" in record else None
+        return fit

@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import time
+import zlib
 from pathlib import Path
 
 import numpy as np
@@ -85,3 +86,14 @@ def test_demo(stjax):
     assert [path.name for path in Path().iterdir()] == ["stjax-demo.png"]
     with Image.open("stjax-demo.png") as picture:
         assert picture.width > 1000
+
+
+def test_the_cache_loses_its_broken_entries_and_its_oldest(tmp_path, monkeypatch):
+    whole = zlib.compress(np.random.default_rng(0).bytes(1000))
+    entries = {"old": whole, "cut": whole[:500], "empty": b"", "newer": whole, "newest": whole}
+    for age, (name, content) in enumerate(entries.items()):
+        (tmp_path / f"{name}-cache").write_bytes(content)
+        os.utime(tmp_path / f"{name}-cache", (1000 + age, 1000 + age))
+    monkeypatch.setattr(cache, "_MOST_BYTES", 3000)
+    cache.tidy(tmp_path)
+    assert {path.name for path in tmp_path.glob("*-cache")} == {"newer-cache", "newest-cache"}

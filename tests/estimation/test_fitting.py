@@ -7,8 +7,12 @@ import optax
 import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import stjax as st
+from stjax.estimation.wald import wald_interval
+from stjax.numerics import optimize as search
+from stjax.solvers import costs
 from tests import reference
 from tests.networks import COORDS, MODEL, STEPS, TRUTH, covariance, fitted, panel, values
 
@@ -161,14 +165,14 @@ def test_what_cannot_fit_in_memory_is_refused(monkeypatch):
     rng = np.random.default_rng(0)
     wide = st.Panel(rng.normal(size=(5, 40_000)), rng.uniform(size=(40_000, 2)))
     with pytest.raises(st.TooLargeError, match=r"about [\d,.]+ GB.*LowRank\(Bisquare"):
-        st.fit(MODEL, wide)
+        st.fit(MODEL, wide, solver="eigen")
     many = st.Panel(rng.normal(size=(2000, 1000)), rng.uniform(size=(1000, 2)))
     with pytest.raises(st.TooLargeError, match="use solver='eigen'"):
         st.condition(TRUTH, many, solver="parallel")
     gappy = np.where(rng.uniform(size=(5000, 100)) < 0.1, np.nan, rng.normal(size=(5000, 100)))
     long_memory = st.Model(st.Separable(st.Exponential(), st.VARFIMA()))
     with pytest.raises(st.TooLargeError, match="truncate=m"):
-        st.fit(long_memory, st.Panel(gappy, rng.uniform(size=(100, 2))))
+        st.fit(long_memory, st.Panel(gappy, rng.uniform(size=(100, 2))), solver="toeplitz")
 
 
 def test_simulation_keeps_the_labels_and_the_gaps():
@@ -178,3 +182,55 @@ def test_simulation_keeps_the_labels_and_the_gaps():
     assert (np.isnan(drawn.values[..., 0]) == np.isnan(values())).all()
     assert abs(np.nanmean(drawn.values) - 20) < 3
     assert drawn.shape == (STEPS, 8, 1)
+
+
+def test_an_optimiser_that_was_not_called_is_named():
+    with pytest.raises(TypeError, match=r"call it, as optax.adam\("):
+        st.fit(MODEL, panel(), optimizer=optax.adam)
+
+
+@pytest.mark.parametrize(
+    ("constraint", "value", "error", "ends"),
+    [(st.Stationary(), -0.986, 0.019, (-1, 1)), (st.Interval(0, 0.5), 0.48, 0.1, (0, 0.5))],
+)
+def test_intervals_keep_within_the_valid_range(constraint, value, error, ends):
+    def interval(error):
+        return wald_interval(value, error, 0.95, constraint, (0, 0, 0), (1, 1, 1))
+
+    assert ends[0] < interval(error)[0] < value < interval(error)[1] < ends[1]
+    assert np.diff(interval(1e-5)) == pytest.approx(2 * 1.959964e-5, rel=1e-4)
+
+
+def test_small_fits_keep_blas_to_one_thread(monkeypatch):
+    def counts():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    seen, real = [], search.minimise
+    monkeypatch.setattr(search, "minimise", lambda *a: seen.append(counts()) or real(*a))
+    with threadpool_limits(2, "blas"):
+        before = counts()
+        st.fit(MODEL, panel())
+        assert seen == [{1}] and counts() == before
+
+
+@pytest.mark.parametrize("scattered", [False, True])
+def test_a_nearly_singular_covariance_is_reported(scattered):
+    rng = np.random.default_rng(1)
+    places, readings = rng.uniform(0, 10, (40, 2)), rng.normal(size=40)
+    data = st.Points(readings, places) if scattered else st.Panel(readings[None], places)
+    smooth = st.Separable(st.Gaussian(7.0), st.Static(1.0))
+    with pytest.warns(st.FitWarning, match="nearly singular.*noise or a nugget"):
+        st.condition(st.Model(smooth, noise=0), data)
+    assert not st.condition(st.Model(smooth, noise=1e-3), data).report.problems
+
+
+def test_a_long_fit_says_so_at_its_start(monkeypatch):
+    monkeypatch.setattr(costs, "SLOW_SECONDS", 0)
+    with pytest.warns(st.SlowFitWarning, match="roughly.*because.*For a quicker one"):
+        st.fit(MODEL, panel())
+
+
+def test_a_log_gets_no_carriage_returns(capsys):
+    st.fit(MODEL, panel(), progress=True)
+    written = capsys.readouterr().err
+    assert "fitting" in written and "\r" not in written

@@ -73,7 +73,9 @@ def test_every_public_part_is_in_the_format_and_in_a_released_file():
     text = b"".join(members(path)["fit.json"] for path in FILES).decode()
     for name, part in schema.PARTS.items():
         assert f'"class": "{name}"' in text
-        assert set(part.fields.values()) == {f.name for f in dataclasses.fields(part.kind)}
+        assert set(part.fields.values()) == {
+            f.name for f in dataclasses.fields(part.kind) if not f.metadata.get("derived")
+        }
 
 
 def test_a_loaded_fit_updates_as_the_original_does(tmp_path):

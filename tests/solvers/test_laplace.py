@@ -7,6 +7,8 @@ import pytest
 from scipy import optimize, stats
 
 import stjax as st
+from stjax.estimation.estimator import Options
+from stjax.estimation.setup import Setup
 from tests import families, reference
 from tests.families import COORDS, SITES, STEPS
 
@@ -130,3 +132,12 @@ def test_lanes_of_a_batch_have_their_own_readings_and_parameters():
         assert value == pytest.approx(
             families.laplace(families.poisson(), cov, y, OFFSET)[0], abs=1e-6
         )
+
+
+def test_a_family_never_goes_to_the_eigenbasis():
+    """Its pseudo-readings each have their own variance, though the problem shows none yet."""
+    rng = np.random.default_rng(0)
+    data = st.Panel(rng.poisson(3, (200, 60)), rng.uniform(size=(60, 2)))
+    field = st.Separable(st.Exponential(0.5), st.AR(1, 0.5, 0.2))
+    setup = Setup.of(st.Model(field, family="poisson"), data, Options(), once=True)
+    assert setup.estimator.criterion.solver_name == "dense"

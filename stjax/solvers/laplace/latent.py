@@ -15,7 +15,7 @@ from jaxtyping import Array
 
 from stjax.models.families.family import SUPPORTS, Family
 from stjax.models.model import Model
-from stjax.models.problem import Observations, Problem, observe
+from stjax.models.problem import PSEUDO, Observations, Problem, observe
 from stjax.numerics.gls import Profile
 from stjax.numerics.parameters import replace
 from stjax.solvers.solver import Parts, Solver
@@ -23,7 +23,7 @@ from stjax.solvers.solver import Parts, Solver
 
 def working_model(model: Model) -> Model:
     """The Gaussian model of the pseudo-readings, each of which has a known variance of its own."""
-    return replace(model, family=None, known_variance=("pseudo-variance",))
+    return replace(model, family=None, known_variance=(PSEUDO,))
 
 
 class Latent(eqx.Module):

@@ -87,14 +87,14 @@ class Result(abc.ABC):
         return facts | {"Log-likelihood": f"{self.loglik:.2f} ({counts})"}
 
     def table(self, level: float = 0.95) -> pd.DataFrame:
-        """Estimates, standard errors and Wald intervals; on the log scale for positive values."""
+        """Estimates, standard errors and Wald intervals, which keep within each valid range."""
         errors, rows = self.stderr, {}
         constraints = {p.name: p.constraint for p in parameters(self.model)}
         for name, values in self.report.params.items():
             constraint = constraints.get(name)
             for label, index in entries(name, values, self.labels(name)):
                 value, error = values[index], errors[name][index]
-                ends = wald_interval(value, error, level, constraint, index)
+                ends = wald_interval(value, error, level, constraint, index, values.shape)
                 fixed = name != "trend" and name not in self.report.estimated
                 rows[label] = (float(value), float(error), *ends, fixed)
         columns = ["estimate", "stderr", "lower", "upper", "fixed"]

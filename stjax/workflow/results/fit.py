@@ -1,6 +1,7 @@
 """`Fit`: a model with its data, which fills gaps, maps and forecasts."""
 
 import copy
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -26,6 +27,7 @@ from stjax.prediction.history import History
 from stjax.prediction.laplace import LaplacePredictor
 from stjax.prediction.laws import Law
 from stjax.prediction.neighbour_predictor import NeighbourPredictor
+from stjax.prediction.parameter_error import widened
 from stjax.prediction.point_history import PointHistory
 from stjax.prediction.point_predictor import PointPredictor
 from stjax.prediction.point_targets import arranged, warn_of_holes
@@ -35,11 +37,13 @@ from stjax.prediction.simulation import as_key
 from stjax.prediction.streaming import Running
 from stjax.prediction.targets import Targets
 from stjax.saving import records
+from stjax.selection.choice import Choice
 from stjax.solvers.neighbours.solver import Neighbours
 from stjax.validation.cross_validation import cross_validate
 from stjax.validation.residuals import standardised, whiteness
 from stjax.validation.scores import Validation
 from stjax.workflow.results.base import Result
+from stjax.workflow.results.fit_report import FitReport, fields_of
 from stjax.workflow.results.summary import axis_labels, describe
 
 if TYPE_CHECKING:
@@ -51,11 +55,15 @@ class Fit(Result):
 
     Predictions are xarray Datasets with `prediction`, `sd`, `lower` and `upper` over
     `(time, site, variable)`, on the scale of the data. They describe the signal, unless
-    `noise=True`, and include the uncertainty of the trend but not of the other parameters. With a
-    family, the signal is the mean of a reading.
+    `noise=True`, and include the uncertainty of the trend; that of the other parameters only with
+    `parameter_error=True`. With a family, the signal is the mean of a reading.
+
+    Attributes:
+        choice: For a fit by `st.auto`, what it chose and why; otherwise `None`.
     """
 
     model: Model
+    choice: Choice | None = None
     _engine: ClassVar[Callable[..., Predictor]] = GaussianPredictor
 
     def __init__(
@@ -90,6 +98,22 @@ class Fit(Result):
         predictor.knowing(report)
         self._doubling: str | None = None
         self._predictor, self.history = predictor, predictor.history
+
+    @property
+    def report(self) -> FitReport:
+        """The fit's plain numbers. Called, as `fit.report("fit.html")`, it writes a page."""
+        return FitReport.of_fit(self._report, self)
+
+    @report.setter
+    def report(self, report: Report) -> None:  # pyright: ignore[reportIncompatibleVariableOverride]
+        self._report = Report(**fields_of(report))
+
+    @property
+    def candidates(self) -> pd.DataFrame:
+        """What `st.auto` tried, with the scores; the lower is the better."""
+        if self.choice is None:
+            raise AttributeError("only a fit by st.auto has candidates")
+        return self.choice.candidates
 
     @property
     def data(self) -> Panel:
@@ -152,9 +176,11 @@ class Fit(Result):
         facts |= super().facts() | {"Family": f"{type(model.family).__name__}, {link} link"}
         return facts | {"Method": f"Laplace approximation; {facts['Method']}"}
 
-    def smooth(self, *, noise: bool = False, level: float = 0.95) -> "xr.Dataset":
+    def smooth(
+        self, *, noise: bool = False, level: float = 0.95, parameter_error: bool = False
+    ) -> "xr.Dataset":
         """The signal at the fitted sites and times, gaps included, given all the data."""
-        return self.predict(noise=noise, level=level)
+        return self.predict(noise=noise, level=level, parameter_error=parameter_error)
 
     @in_float64
     def predict(
@@ -166,6 +192,7 @@ class Fit(Result):
         covariates: Any = None,
         noise: bool = False,
         level: float = 0.95,
+        parameter_error: bool = False,
     ) -> "xr.Dataset":
         """The signal at any sites and times.
 
@@ -179,16 +206,27 @@ class Fit(Result):
             covariates: Arrays by name, a DataFrame with a row for each time, or a Panel.
             noise: Add measurement noise, to predict a reading.
             level: Of the interval from `lower` to `upper`.
+            parameter_error: Widen `sd` and the interval for the parameters being estimates. It
+                costs up to four more predictions for each parameter.
         """
         normal_quantile(level)
         targets = self.targets(at, times, covariates)
         summary = self._law(targets, lead, noise).summary(level)
+        if parameter_error:
+            wide = self._law(targets, lead, noise, parameter_error=True).summary(level)
+            summary = wide | {"prediction": summary["prediction"]}
         return arranged(targets, labelling.dataset(summary, level, targets.coordinates()))
 
-    def _law(self, targets: Targets, lead: int | None, noise: bool) -> Law:
+    def _law(
+        self, targets: Targets, lead: int | None, noise: bool, *, parameter_error: bool = False
+    ) -> Law:
         if lead is not None and (lead < 0 or lead != int(lead)):
             raise ValueError(f"lead is {lead}, but it must be a whole number from 0, or None")
-        moments = self._predictor.moments(targets, None if lead is None else int(lead))
+        lead = None if lead is None else int(lead)
+        if parameter_error:
+            moments = widened(self._predictor, self.report, targets, lead, noise)
+        else:
+            moments = self._predictor.moments(targets, lead)
         signal = self._predictor.signal(targets, moments, self.model)
         warn_of_holes(targets, signal.mean, signal.variance)
         return self._predictor.law(targets, moments, noise)
@@ -203,6 +241,7 @@ class Fit(Result):
         lead: int | None = None,
         covariates: Any = None,
         noise: bool = False,
+        parameter_error: bool = False,
     ) -> "xr.DataArray":
         """The probability that the signal or, with `noise`, a reading is above `limit`.
 
@@ -221,7 +260,9 @@ class Fit(Result):
                 f"limit is {limit!r:.40}, but it must be a number, or one for each variable"
             )
         targets = self.targets(at, times, covariates)
-        chances = self._law(targets, lead, noise).exceedance(limits.astype(float))
+        chances = self._law(targets, lead, noise, parameter_error=parameter_error).exceedance(
+            limits.astype(float)
+        )
         found = xr.DataArray(chances, targets.coordinates(), labelling.DIMS, name="exceedance")
         return arranged(targets, found).assign_attrs(limit=limits.tolist())
 
@@ -257,6 +298,7 @@ class Fit(Result):
         covariates: Any = None,
         noise: bool = False,
         level: float = 0.95,
+        parameter_error: bool = False,
     ) -> "xr.Dataset":
         """The `steps` times after the data. The other arguments are those of `predict`."""
         if not isinstance(steps, int | np.integer) or steps < 1:
@@ -266,7 +308,8 @@ class Fit(Result):
             if isinstance(self.history, PointHistory)
             else self.history.latest.future_times(steps)
         )
-        return self.predict(at, times=times, covariates=covariates, noise=noise, level=level)
+        options = {"noise": noise, "level": level, "parameter_error": parameter_error}
+        return self.predict(at, times=times, covariates=covariates, **options)
 
     @in_float64
     def sample(
@@ -361,6 +404,6 @@ class Fit(Result):
         return self._predictor.noise_at(targets, model)
 
     def _record(self) -> records.Record:
-        return records.of_fit(
-            Fitted(self.model, self.report, self.encoder, self.options), self.data
-        )
+        fitted = Fitted(self.model, self._report, self.encoder, self.options)
+        chosen = {} if self.choice is None else {"choice": dataclasses.asdict(self.choice)}
+        return records.of_fit(fitted, self.data) | chosen

@@ -22,7 +22,9 @@ class Summary:
     table: pd.DataFrame
     notes: Sequence[str]
 
-    def _cells(self) -> pd.DataFrame:
+    def cells(self) -> pd.DataFrame:
+        """The table as it is printed."""
+
         def number(value: float) -> str:
             return "-" if np.isnan(value) else f"{value:.5g}"
 
@@ -36,7 +38,7 @@ class Summary:
             textwrap.fill(f"{name:<{width}}  {value}", 100, subsequent_indent=" " * (width + 2))
             for name, value in self.facts.items()
         ]
-        table = self._cells().to_string(col_space=11, index_names=False) if len(self.table) else ""
+        table = self.cells().to_string(col_space=11, index_names=False) if len(self.table) else ""
         blocks = ["\n".join(facts), table, "\n".join(textwrap.fill(n, 100) for n in self.notes)]
         return "\n\n".join(filter(None, blocks))
 
@@ -52,7 +54,7 @@ class Summary:
             for name, value in self.facts.items()
         )
         notes = "".join(f"<p>{html.escape(note)}</p>" for note in self.notes)
-        return f"<table>{facts}</table>{self._cells().to_html(index_names=False)}{notes}"
+        return f"<table>{facts}</table>{self.cells().to_html(index_names=False)}{notes}"
 
 
 def entries(

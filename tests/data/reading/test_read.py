@@ -198,7 +198,6 @@ def test_date_and_hour_in_two_columns(column, cells):
         ("t,7\n1,1\n2,M", "line 3.*'M'.*missing=", {"missing": "M"}, [1, NAN]),
         ('t,7\n1,"1,234"\n2,5', "line 2.*decimal=", {"decimal": "."}, [1234, 5]),
         ("t;7\n1;1.234\n2;5", "line 2.*decimal=", {"decimal": ","}, [1234, 5]),
-        ("t,7\n0,1\n2,2\n5,3", "uneven.*step=", {"step": 1}, [1, NAN, 2, NAN, NAN, 3]),
         ("t,7,X9\n1,1,2", "'X9' is in the data but not.*unlocated=", {"unlocated": "drop"}, [1]),
         ("date,7\n38353,1\n38354,2", "spreadsheet.*time=", {"time": "date"}, [1, 2]),
         ("Пыль\nt,7\n1,1".encode("cp1251"), "line 1.*encoding=", {"encoding": "cp1251"}, [1]),
@@ -208,6 +207,15 @@ def test_what_is_ambiguous_names_the_argument_that_settles_it(data, message, rem
     with pytest.raises(ValueError, match=message):
         load(data)
     assert_array_equal(load(data, **remedy).values.ravel(), values)
+
+
+def test_uneven_times_are_points_unless_a_panel_is_asked_for():
+    text = "t,7\n0,1\n2,2\n5,3"
+    with pytest.warns(st.ReadWarning, match="step="):
+        assert isinstance(load(text), st.Points)
+    with pytest.raises(ValueError, match=r"uneven.*step="):
+        load(text, scattered=False)
+    assert_array_equal(load(text, step=1).values.ravel(), [1, NAN, 2, NAN, NAN, 3])
 
 
 @pytest.mark.parametrize(

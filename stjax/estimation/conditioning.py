@@ -1,0 +1,39 @@
+"""Whether a fitted covariance is so nearly singular that its predictions cannot be trusted."""
+
+from typing import Any
+
+import numpy as np
+
+from stjax.models.model import Model
+from stjax.models.problem import Problem, observe
+from stjax.solvers.joint import Joint
+from stjax.space.events import Events
+from stjax.space.kriging import NEAR_SINGULAR, lost_digits
+
+_MOST_SITES = 1500
+"""Only so many are examined. A part of a matrix is never worse conditioned than the whole."""
+
+
+def near_singular(model: Model, problem: Problem) -> str | None:
+    """What to tell the user, if it is."""
+    values = np.asarray(model.transform.forward(problem.values))
+    noise = float(np.min(model.noise)) + (0 if problem.known is None else np.min(problem.known))
+    if model.family is not None or noise > 1e-7 * np.nanvar(values, axis=(0, 1)).max():
+        return None
+    problem = problem.take(np.flatnonzero(np.isfinite(values).any(axis=(0, 2)))[:_MOST_SITES])
+    if isinstance(problem.sites, Events):
+        factor = np.asarray(Joint().factor(model.parts, observe(model, problem)[0])[0])
+        seen = np.isfinite(problem.values).ravel()
+        sizes = np.linalg.svd(np.nan_to_num(factor[np.ix_(seen, seen)]), compute_uv=False) ** 2
+    else:
+        pairs: list[Any] = [part.separable() for part in model.parts]
+        if not all(pairs):
+            return None
+        changing = [pair for pair in pairs if not pair[1].constant] * (len(values) > 1) or pairs
+        matrix = noise * np.eye(problem.shape[1])
+        for space, time in changing:
+            variance = np.min(np.asarray(time.marginal_variance(2))[-1])
+            matrix += variance * np.asarray(space.matrix(problem.sites, problem.sites))
+        sizes = abs(np.linalg.eigvalsh(matrix))
+    condition = sizes.max() / max(sizes.min(), 1e-300)
+    return lost_digits(condition) if condition > NEAR_SINGULAR else None

@@ -1,0 +1,284 @@
+"""The rule of `st.auto`: the scale first, then the trend, then one component at a time."""
+
+import dataclasses
+import time
+import warnings
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from stjax.data.points import Data
+from stjax.estimation.estimator import Options
+from stjax.estimation.notice import SlowFitWarning, expected_seconds
+from stjax.estimation.progress import progress_bar
+from stjax.estimation.report import ApproximationWarning
+from stjax.estimation.setup import Fitted, Setup
+from stjax.models.families.names import suggestion
+from stjax.models.model import Model
+from stjax.models.point_encoder import encode
+from stjax.models.transforms import Log
+from stjax.numerics.memory import TooLargeError
+from stjax.numerics.parameters import parameters, replace, with_parameters
+from stjax.numerics.unconstrained import match_fixed
+from stjax.selection import moves, terms
+from stjax.selection.choice import Choice
+from stjax.selection.trials import Bench, Trial
+from stjax.solvers.neighbours.solver import Neighbours, as_neighbours, why_not
+
+_NOTHING = 5e-3
+_SHARE = 1 / 12
+"""Of the budget: the most that one candidate's trial is expected to take."""
+
+
+@dataclasses.dataclass
+class Search:
+    """`stated` holds the arguments of `Model` that the user gave, and `budget` is in seconds."""
+
+    data: Data
+    stated: dict[str, Any]
+    covariates: Sequence[str] | None
+    options: Options
+    fixed: str | Iterable[str]
+    budget: float
+    progress: bool | None
+
+    def __post_init__(self) -> None:
+        self.began, self.layout = time.monotonic(), moves.Layout.of(self.data)
+        self.reasons: dict[str, str] = {}
+        self.rows: list[list[Any]] = []
+        self.parts: Any = self.stated.get("components") or moves.first_parts(self.layout)
+        self.options = self.options._replace(fixed=match_fixed(self.model(), self.fixed))
+        self.trying = self.options
+
+    def model(self, **choices: Any) -> Model:
+        return Model(**{"components": self.parts} | choices | self.stated)
+
+    def run(self) -> tuple[Fitted, Choice]:
+        """The chosen model, fitted in full to all the data."""
+        scales = self.scales()
+        self.choose_solver(self.model(**next(iter(scales.values()))))
+        with progress_bar(None, "choosing", self.progress, unit=" candidates") as self.bar:
+            best, pool = self.choose_scale(scales)
+            model, mean = self.choose_trend(best.model, pool)
+            if "components" not in self.stated:
+                bench = Bench.of(model, self.data, self.options, mean)
+                best = self.choose_components(model, bench)
+                model = best.model
+        setup = Setup.of(self.off_the_edges(model), self.data, self.options, once=True)
+        fitted = setup.run(self.progress, best.guess(setup.estimator.owners()))
+        order = [self.reasons.get(k) for k in ("scale", "trend", "components", "skipped", "solver")]
+        return fitted, Choice([reason for reason in order if reason], self.rows)
+
+    def seconds(self, model: Model) -> float:
+        """That a full fit is expected to take."""
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("error", ApproximationWarning)
+                setup = Setup.of(model, self.data, self.options, once=True)
+        except (TooLargeError, ApproximationWarning):
+            return np.inf
+        return expected_seconds(setup.estimator, setup.problem)
+
+    def scales(self) -> dict[str, dict[str, Any]]:
+        """The transforms or families that the readings allow, as arguments of `Model`."""
+        stated = self.model()
+        if stated.family is not None or "transform" in self.stated:
+            return {"as given": {}}
+        values = np.asarray(self.data.values).reshape(-1, len(self.data.variables))
+        advice = [suggestion(series) for series in values.T]
+        families = {found and found.family for found in advice}
+        if families <= {"poisson", "negative_binomial"}:
+            families = {"poisson", "negative_binomial"}
+        elif len(families) > 1 or None in families:
+            families = set()
+        gaussian = "family" in self.stated or stated.known_variance or self.options.method != "ml"
+        if families and not gaussian and as_neighbours(self.options.solver) is None:
+            named = {f"the {name} family": {"family": name} for name in sorted(map(str, families))}
+            if self.seconds(self.model(**next(iter(named.values())))) < self.budget:
+                self.reasons["scale"] = f"The readings are {advice[0] and advice[0].reason}. "
+                return named
+            self.reasons["scale"] = "A family would suit the readings, but exceed the budget. "
+        least, scales = np.nanmin(values), {"no transform": {"transform": None}}
+        # Known variances, offsets and given values are on a scale that the user has in mind.
+        if stated.known_variance or stated.offset is not None or self.options.fixed:
+            return scales
+        scales |= {"square roots": {"transform": "sqrt"}} if least >= 0 else {}
+        return scales | ({"logarithms": {"transform": "log"}} if least > 0 else {})
+
+    def choose_solver(self, model: Model) -> None:
+        solver = as_neighbours(self.options.solver)
+        if self.options.solver == "auto" and model.family is None:
+            large = len(self.data.coords) > moves.MOST_PLACES
+            if not large and self.seconds(model) < max(self.budget, 600) / 3:
+                return
+            if self.layout.lattice and self.layout.times >= 5 and "components" not in self.stated:
+                own = replace(model, components=moves.lattice_parts())
+                if len(self.data.variables) == 1 and self.seconds(own) < self.budget / 3:
+                    self.parts = dict(own.components)
+                    return
+            encoder = encode(model, self.data)
+            if why_not(encoder.bind(model), encoder.problem(self.data)) or (
+                "components" in self.stated and self.seconds(model) < self.budget
+            ):
+                return
+            solver = Neighbours()
+            self.options = self.trying = self.options._replace(solver=solver)
+            self.reasons["solver"] = (
+                "An exact fit of these data would take too long, so the likelihood is approximated "
+                f"from {solver.count} neighbours."
+            )
+            warnings.warn(self.reasons["solver"], ApproximationWarning, stacklevel=6)
+
+    def attempt(self, step: str, name: str, bench: Bench, starts: list[Model]) -> Trial | None:
+        """The best of the starts, which gains a row. Raises only if nothing has been fitted yet."""
+        began, found, failure = time.monotonic(), [], None
+        self.bar.set_postfix_str(name, refresh=False)
+        for start in starts:
+            try:
+                found.append(bench.trial(start))
+            except ValueError as error:
+                failure = error
+        self.bar.update()
+        if not found and not self.rows:
+            raise failure or ValueError("there is no model to fit")
+        best = min(found, key=lambda trial: trial.score, default=None)
+        note = f"best of {len(found)} starts" * (len(found) > 1) if best else f"failed: {failure}"
+        self.record(step, name, best, note, time.monotonic() - began)
+        return best
+
+    def record(self, step: str, name: str, trial: Trial | None, note: str, spent: float) -> None:
+        scores = (trial.loglik, trial.size, float(trial.score)) if trial else (np.nan,) * 3
+        self.rows.append([step, name, *scores, False, round(spent, 1), note])
+
+    def take(self, step: str, name: str) -> None:
+        next(row for row in self.rows if row[:2] == [step, name])[5] = True
+
+    def choose_scale(self, scales: dict[str, dict[str, Any]]) -> tuple[Trial, terms.Pool | None]:
+        """With every term in the trend, so that none is taken for skewness."""
+        first = self.model(**next(iter(scales.values())))
+        pool = None
+        if "trend" not in self.stated:
+            logs = first.family is not None and isinstance(first.family.link, Log)
+            pool = terms.Pool.of(encode(first, self.data), self.covariates, logs)
+        trend = terms.formula(pool.terms if pool else [])
+        trials: dict[str, Trial] = {}
+        for name, scale in scales.items():
+            model = self.model(trend=trend, **scale)
+            bench = Bench.of(model, self.data, self.trying)
+            if not trials and as_neighbours(self.options.solver) is not None:
+                self.trying = bench.on_fixed_sets(model)
+                bench = bench._replace(options=self.trying)
+            if found := self.attempt("scale", name, bench, [model]):
+                trials[name] = found
+        ranked = sorted(trials, key=lambda name: trials[name].score)
+        self.take("scale", ranked[0])
+        if len(ranked) > 1:
+            lead = trials[ranked[1]].score - trials[ranked[0]].score
+            text = f"Scale: {ranked[0]}, which scores {lead:,.0f} better than {ranked[1]}."
+        else:
+            text = f"Scale: {ranked[0]}."
+        self.reasons["scale"] = self.reasons.get("scale", "") + text
+        return trials[ranked[0]], pool
+
+    def choose_trend(self, model: Model, pool: terms.Pool | None) -> tuple[Model, Any]:
+        """The model with its trend, and the values of that at the cells."""
+        began = time.monotonic()
+        if model.trend in (None, "0", "1"):
+            self.reasons["trend"] = (
+                "Trend: as given." if pool is None else _explained(model, [], pool)
+            )
+            return model, None
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", SlowFitWarning)
+            whole = Setup.of(model, self.data, self.options, start=False, once=True).run(False)
+        if pool is None:
+            self.reasons["trend"] = "Trend: as given."
+            return model, terms.mean(None, whole)
+        chosen = terms.supported(pool.terms, whole.encoder.trend.names, whole.report)
+        model = replace(model, trend=terms.formula(chosen, tidy=True))
+        spent = (time.monotonic() - began) / max(len(pool.terms), 1)
+        for term in pool.terms:
+            self.record("trend", term.text, None, f"rests on {term.values:,} values", spent)
+            self.rows[-1][3], self.rows[-1][5] = len(term.columns), term in chosen
+        self.reasons["trend"] = _explained(model, chosen, pool)
+        return model, terms.mean(chosen, whole)
+
+    def choose_components(self, model: Model, bench: Bench) -> Trial:
+        if as_neighbours(self.options.solver) is not None:
+            bench = bench._replace(options=bench.on_fixed_sets(model))
+        start = " + ".join(model.components)
+        best = self.attempt("components", start, bench, [model])
+        if best is None:
+            raise ValueError(f"the first model could not be fitted: {self.rows[-1][-1]}")
+        self.take("components", start)
+        taken, refused, skipped = [], [], []
+        for name, move in moves.MOVES.items():
+            starts = move(best.model, self.layout)
+            if not starts or any(self.overrules(start, best.model) for start in starts):
+                continue
+            starts = starts if "noise" in self.options.fixed else list(map(moves.revived, starts))
+            if reason := self.why_not_tried(starts, bench):
+                self.record("components", name, None, reason, 0.0)
+                skipped += [name] * reason.endswith("budget")
+            elif (found := self.attempt("components", name, bench, starts)) is None:
+                continue
+            elif found.score < best.score:
+                taken.append(f"{name} (by {best.score - found.score:,.0f})")
+                self.take("components", name)
+                best = found
+            else:
+                refused.append(name)
+        text = f"Components: {start}."
+        text += f" The score improves with {', '.join(taken)}." * bool(taken)
+        self.reasons["components"] = text + f" It does not with {', '.join(refused)}." * bool(
+            refused
+        )
+        if skipped:
+            self.reasons["skipped"] = f"A larger budget would also try {', '.join(skipped)}."
+        return best
+
+    def off_the_edges(self, model: Model) -> Model:
+        """Noise or a nugget that the trials drove to nothing is switched off, if it was our own."""
+        values = {}
+        for name, value, _ in parameters(model):
+            if name.endswith("nugget") and name not in self.options.fixed:
+                gone = "components" not in self.stated and value < _NOTHING
+                values[name] = 0.0 if gone else np.clip(value, 1e-6, 1 - 1e-6)
+        local: Any = (
+            None if {"noise", "components"} & set(self.stated) else model.components.get("local")
+        )
+        if local is not None and np.all(model.noise < _NOTHING * np.diag(local.time.cov)):
+            model = replace(model, noise=0.0, noise_by="variable")
+        return with_parameters(model, values)
+
+    def overrules(self, changed: Model, model: Model) -> bool:
+        """Whether a move alters something that the user stated or fixed."""
+        lost = self.options.fixed - {p.name for p in parameters(changed)}
+        noise = changed.noise_by != model.noise_by or changed.noise is None
+        return bool(lost) or (noise and bool({"noise", "noise_by"} & set(self.stated)))
+
+    def why_not_tried(self, starts: list[Model], bench: Bench) -> str | None:
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("error", ApproximationWarning)
+                trial = bench.seconds(starts[0], len(starts))
+            final = self.seconds(starts[0])
+        except (TooLargeError, ApproximationWarning):
+            trial = final = np.inf
+        except ValueError as error:
+            return f"not tried: {error}"
+        if not np.isfinite(final):
+            return "not tried: too large for an exact solver"
+        left = self.budget - (time.monotonic() - self.began)
+        if trial > _SHARE * self.budget or trial + final > left:
+            return f"not tried: about {trial:,.0f} s, and {final:,.0f} s to fit, is over the budget"
+        return None
+
+
+def _explained(model: Model, chosen: list[terms.Term], pool: terms.Pool) -> str:
+    text = f"Trend: {model.trend if chosen else 'a constant'}."
+    if others := [term.text for term in pool.terms if term not in chosen and not term.needs]:
+        text += f" The data do not support {', '.join(others)}."
+    left_out = "; ".join(f"{name!r} {reason}" for name, reason in pool.refused.items())
+    return text + f" Not tried: {left_out}." * bool(left_out)
