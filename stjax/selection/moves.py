@@ -139,7 +139,12 @@ def _local(model: Model, layout: Layout) -> list[Model]:
 def _no_local(model: Model, layout: Layout) -> list[Model]:
     """It may have stood in for the shape of the kernel, which was tried after it."""
     reshaped = isinstance(getattr(_field(model), "space", None), Matern | Anisotropic)
-    return [_with(model, local=None)] if reshaped and "local" in model.components else []
+    local: Any = model.components.get("local")
+    if local is None or not reshaped:
+        return []
+    brief = np.max(getattr(local.time, "ar", 0)) < 0.5
+    faint = np.trace(_cov(local)) < np.trace(_small(model)) / 10
+    return [_with(model, local=None)] if brief or faint else []
 
 
 def _separable(model: Model, layout: Layout) -> list[Model]:

@@ -27,7 +27,7 @@ from stjax.selection.trials import Bench, Trial
 from stjax.solvers.neighbours.solver import Neighbours, as_neighbours, why_not
 
 _NOTHING = 5e-3
-_SHARE = 1 / 12
+_SHARE = 1 / 15
 """Of the budget: the most that one candidate's trial is expected to take."""
 
 

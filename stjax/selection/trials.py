@@ -93,7 +93,7 @@ class Bench(NamedTuple):
 
     def seconds(self, model: Model, starts: int) -> float:
         setup = self.setup(model)
-        passes = starts * (len(setup.estimator.start) + 15)
+        passes = starts * (len(setup.estimator.start) + 25)
         return expected_seconds(setup.estimator, setup.problem, passes)
 
     def trial(self, model: Model) -> Trial:
