@@ -1,13 +1,15 @@
 """Models with a family, beside the published results of KFAS, sdmTMB, hhh4 and BayesNF.
 
-`python -m bench.counts [alcohol] [pcod] [poisson] [outliers] [flu] [chickenpox]` runs those named,
-or all. Each model was fixed before its score was seen.
+`python -m bench.counts [PART ...]` runs those of `PARTS` that are named, or all.
 """
 
 import sys
 
+import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax.scipy.linalg import solve_triangular
 
 import stjax as st
 from bench import measure, scattered
@@ -38,22 +40,47 @@ def _trawls():
     return st.Points(rows["density"], rows[["X", "Y"]], rows["year"], covariates=rows[["depth"]])
 
 
-def pcod_power():
-    field = st.Separable(st.Matern(8.0, 1.0), st.Static())
-    model = st.Model(field, "cr(depth, df=6) - 1", family="tweedie")
-    fit = st.fit(model, _trawls(), fixed="space.nu")
-    names = "family.power", "family.dispersion"
-    return {name: fit.params[name].item() for name in names} | {
+class OnKnots(st.Kernel):
+    """What a kernel's field at the knots explains of it elsewhere: nothing finer than they are."""
+
+    kernel: st.Kernel = eqx.field(metadata={"inline": True})
+    knots: np.ndarray = st.constant()
+
+    def between(self, first, second):
+        root = jnp.linalg.cholesky(self.kernel.between(self.knots, self.knots))
+        a, b = (
+            solve_triangular(root, self.kernel.between(self.knots, x), lower=True)
+            for x in (first, second)
+        )
+        return a.T @ b
+
+
+def _knots(places, cutoff=10.0):
+    """As the mesh of sdmTMB's examples: each place that is `cutoff` km from all earlier knots."""
+    kept = places[:1]
+    for place in places:
+        if np.linalg.norm(kept - place, axis=1).min() >= cutoff:
+            kept = np.vstack([kept, place])
+    return kept
+
+
+def pcod_power(on_knots):
+    data, kernel = _trawls(), st.Matern(8.0, 1.0)
+    field = st.Separable(
+        OnKnots(kernel, _knots(data.coords)) if on_knots else kernel, st.Static(3.0)
+    )
+    fit = st.fit(st.Model(field, "cr(depth, df=6) - 1", family="tweedie"), data, fixed="space.nu")
+    return {name: fit.params[f"family.{name}"].item() for name in ("power", "dispersion")} | {
         "field sd": fit.params["time.cov"].item() ** 0.5,
         "√8 range": 8**0.5 * fit.params["space.range"].item(),
     }
 
 
-def pcod_index():
+def pcod_index(on_knots):
     """Each year's log index less sdmTMB's, in its standard errors."""
-    lasting, yearly = (
-        st.Separable(st.Matern(8.0, 1.0), t) for t in (st.Static(), st.Independent())
-    )
+    kernel = st.Matern(8.0, 1.0)
+    kernel = OnKnots(kernel, _knots(_trawls().coords)) if on_knots else kernel
+    lasting, yearly = (st.Separable(kernel, time) for time in (st.Static(3.0), st.Independent(1.0)))
     model = st.Model({"lasting": lasting, "yearly": yearly}, "C(step)", family="tweedie")
     fit = st.fit(model, _trawls(), fixed=["lasting.space.nu", "yearly.space.nu"])
     cells = scattered.table("qcs_grid")[["X", "Y"]].to_numpy()
@@ -69,7 +96,7 @@ def poisson_study():
     field = st.Separable(st.Exponential(0.3), st.AR(1, 0.6, 0.2))
     truth = st.Model(field, family="poisson", coefficients=[[1.45]])
     like = st.Panel(np.zeros((50, 16)), np.random.default_rng(0).uniform(size=(16, 2)))
-    return st.study(truth, like, n=200, progress=False)
+    return st.study(0, truth, like, n=200, progress=False)
 
 
 def outliers():
@@ -125,7 +152,10 @@ def _row(work):
 
 PARTS = {
     "alcohol": _row(alcohol),
-    "pcod": lambda: (_row(pcod_power)(), measure.print_table(pcod_index().to_dict("records"))),
+    "pcod": _row(lambda: pcod_power(on_knots=False)),
+    "pcod-knots": _row(lambda: pcod_power(on_knots=True)),
+    "index": lambda: measure.print_table(pcod_index(on_knots=False).to_dict("records")),
+    "index-knots": lambda: measure.print_table(pcod_index(on_knots=True).to_dict("records")),
     "poisson": lambda: print(poisson_study(), "\n"),
     "outliers": _row(outliers),
     "flu": _row(flu),

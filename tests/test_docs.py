@@ -21,6 +21,7 @@ EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
     "name", [k for k, v in PAGES.items() if EXAMPLE.search(v.read_text("utf-8"))]
 )
 @pytest.mark.filterwarnings("error::stjax.FitWarning", "error::stjax.PredictionWarning")
+@pytest.mark.slow
 def test_examples_run(name, tmp_path, monkeypatch):
     """A page runs from top to bottom, with JAX in the precision that a reader starts with."""
     text, page = PAGES[name].read_text("utf-8"), types.ModuleType("page")

@@ -118,6 +118,7 @@ class Squeeze(eqx.Module):
 
 
 @pytest.mark.filterwarnings("ignore::stjax.FitWarning")
+@pytest.mark.slow
 def test_a_neural_network_learns_a_warp_of_space():
     def model(kernel):
         return st.Model(st.Separable(kernel, st.AR(1, 0.5, 1.0)), trend=None, noise=0.1)
@@ -168,6 +169,7 @@ def test_a_real_parameter_in_large_units():
     )
 
 
+@pytest.mark.slow
 def test_a_bayesian_kriged_kalman_filter():
     def kriged(ar, noise):
         basis = st.PrincipalFields(st.Exponential(1.0), rank=2)

@@ -57,7 +57,7 @@ class Axis(NamedTuple):
         found = self.find(own)
         if (found < 0).any() or is_unlabelled(self.labels):
             found = found if shared is None else shared
-        if (found < 0).any() and self._goes_by_position(own, (found >= 0).any(), what):
+        if (found < 0).any() and self._goes_by_position(own, bool((found >= 0).any()), what):
             return None
         if own.has_duplicates:
             raise ValueError(f"{self.kind} {str(own[own.duplicated()][0])!r} is twice in {what}")

@@ -174,7 +174,7 @@ def _coordinate_columns(table: pd.DataFrame, lonlat: bool, names: Any) -> list[s
         return columns
     pair = list(pairs[0].names)
     for given in coordinate_pairs(names or ()):
-        pair = pair[::-1] if given.names[0] == names[-1] else pair
+        pair = pair[::-1] if names and given.names[0] == names[-1] else pair
     rest = [column for column in columns if column not in pair]
     return pair + rest if len(rest) == 1 and not lonlat else pair
 

@@ -41,8 +41,10 @@ class PointLabels:
         head = getattr(self.times, "dtype", None), self.step, self.variables.tolist(), self.lonlat
         state = hashlib.sha256(repr((head, self.coord_names, list(self.columns))).encode())
         for array in (times, self.sites, *self.columns.values()):
-            plain = array is not None and array.dtype != object
-            state.update(array.tobytes() if plain else repr(np.asarray(array).tolist()).encode())
+            array = np.asarray(array)
+            state.update(
+                repr(array.tolist()).encode() if array.dtype == object else array.tobytes()
+            )
         return state.digest()
 
     @functools.cached_property

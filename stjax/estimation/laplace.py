@@ -94,7 +94,7 @@ def _frame(solver: Solver, model: Model, problem: Problem) -> Frame:
 
 
 @compiling.jit
-def mode_at(solver: Solver, model: Model, problem: Problem, coefficients: Array) -> Mode:
+def mode_at(solver: Solver, model: Model, problem: Problem, coefficients: Any) -> Mode:
     latent = Latent.of(solver, model, problem).with_trend(coefficients)
     return find_mode(latent, jnp.nan + latent.mean)
 

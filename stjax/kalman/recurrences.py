@@ -74,7 +74,11 @@ def _next_cov(matrices: dict[str, Array], cov: Array, seen: Array) -> Array:
 @jax.custom_jvp
 def _next_covs(matrices: dict[str, Array], start: Array, seen: Mask) -> Array:
     """The covariance that is predicted after each time."""
-    return lax.scan(lambda cov, seen: (_next_cov(matrices, cov, seen),) * 2, start, seen)[1]
+
+    def step(cov: Array, seen: Any) -> tuple[Array, Array]:
+        return (after := _next_cov(matrices, cov, seen)), after
+
+    return lax.scan(step, start, seen)[1]
 
 
 @_next_covs.defjvp
@@ -125,7 +129,7 @@ class Steps(NamedTuple):
             passage = matrices["transition"] - product(pushed, matrices["design"])
             return logdet, gains, gains.precision(), pushed, passage
 
-        return cls(*jax.vmap(one)(covs, seen), matrices["design"])
+        return cls._make([*jax.vmap(one)(covs, seen), matrices["design"]])
 
     def read(self) -> Float[Array, "time series state batch"]:
         """`S⁻¹ H`."""

@@ -190,7 +190,7 @@ def _with_pseudo(problem: Problem, trend: np.ndarray, values: Any, variances: An
 
 @compiling.jit
 def _expanded(
-    solver: Solver, model: Model, problem: Problem, eta: Array, stepping: bool, trend: Any = None
+    solver: Solver, model: Model, problem: Problem, eta: Any, stepping: bool, trend: Any = None
 ) -> tuple[Array, Array, tuple[Array, Array]]:
     """Pseudo-readings around `eta` and their variances; then that point, and its unit.
 

@@ -137,7 +137,7 @@ class Readings(Law):
                 index = tuple(axis[rows] for axis in wanted)
                 piece = np.array([array[index] for array in cells], dtype=float)
                 found[:, *index] = compiling.compiled(_tabulate, quickly=False)(own, piece, chances)
-        named = dict(zip(_COLUMNS, found, strict=True))
+        named: Arrays = dict(zip(_COLUMNS, found, strict=True))
         if (wrong := valid & ~(abs(named["total"] - 1) < 0.02)).any():
             warnings.warn(
                 f"the {type(self.family).__name__} density sums to {named['total'][wrong][0]:.3g} "
@@ -212,7 +212,7 @@ _COLUMNS = (
 )
 
 
-def _tabulate(family: Family, cells: Array, chances: Array) -> Array:
+def _tabulate(family: Family, cells: Any, chances: Any) -> Array:
     """`_COLUMNS` for each column of `cells`: a mean, a variance, a mark and a number of trials."""
 
     def one(cell: Array) -> Array:
@@ -226,7 +226,7 @@ def _tabulate(family: Family, cells: Array, chances: Array) -> Array:
 
 
 @compiling.jit
-def _draw(family: Family, key: PRNGKeyArray, eta: Array) -> Array:
+def _draw(family: Family, key: PRNGKeyArray, eta: Any) -> Array:
     return family.draw(key, eta)
 
 

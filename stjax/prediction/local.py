@@ -40,8 +40,8 @@ _BLOCK, _CHUNK = 32, 2**19
 class Trend(NamedTuple):
     """Coefficients of the orthonormal columns, flat, and a root of their covariance."""
 
-    coefficients: np.ndarray
-    root: np.ndarray
+    coefficients: Any
+    root: Any
 
 
 class Link(NamedTuple):

@@ -103,9 +103,9 @@ def _places(labels: Any, data: Panel) -> bool:
 
 def _read(source: Any, data: Panel) -> pd.DataFrame:
     if not hasattr(source, "read"):
-        for options in ({"coords": data.coord_names}, {}):
+        for coords in (data.coord_names, None):
             with contextlib.suppress(ValueError):
-                return read_sites(source, lonlat=data.lonlat, **options)
+                return read_sites(source, lonlat=data.lonlat, coords=coords)
     # Coordinates of the other kind are read, so that they can be refused by name.
     return read_sites(source)
 
@@ -119,7 +119,7 @@ def _from_table(table: pd.DataFrame, data: Panel, any_id: bool) -> Panel:
         table = read_sites(table, coords=names, lonlat=data.lonlat)
     for column in named(table.columns, SITE_NAMES):
         plain, ids = column.strip().lower() in ("station", "site", "id"), table[column].astype(str)
-        if ids.is_unique and (plain or any_id or ids.isin(data.sites.astype(str)).any()):
+        if ids.is_unique and (plain or any_id or not set(ids).isdisjoint(data.sites.astype(str))):
             table = table.set_index(ids).drop(columns=[column] if plain else [])
             break
     if not table.index.is_unique:

@@ -33,7 +33,7 @@ class Sum(NamedTuple):
     """Some of the targets, with `(time, target, variable)` weights. Each time and each variable
     has a total of its own."""
 
-    index: np.ndarray
+    members: np.ndarray
     weights: np.ndarray
 
 
@@ -58,7 +58,7 @@ def variances(
     parts, found = tabulated(model.parts), []
     size = int(np.clip(_MOST_NUMBERS // (8 * problem.values.size), 1, _COLUMNS))
     for total in sums:
-        targets, count = request.sites.take(total.index), len(total.weights) * variables
+        targets, count = request.sites.take(total.members), len(total.weights) * variables
         if isinstance(targets, Events):
             priors = [_of_events(parts, problem.sites, targets, total.weights)]
         else:
@@ -78,7 +78,7 @@ def variances(
 
 
 def _design(request: Request, total: Sum) -> np.ndarray:
-    design = request.design(total.index)
+    design = request.design(total.members)
     return np.broadcast_to(design, (*total.weights.shape[:2], design.shape[2]))
 
 
@@ -154,7 +154,7 @@ def _of_part(
 
 
 @compiling.jit
-def _change(solver: Solver, model: Model, problem: Problem, columns: Array, trend: Array) -> Array:
+def _change(solver: Solver, model: Model, problem: Problem, columns: Any, trend: Any) -> Array:
     """What the data, and the error of the regression on them, add to the prior variances."""
     observations = observe(model, problem)[0]
     observations = replace(observations, data=jnp.where(observations.seen[..., None], columns, 0))

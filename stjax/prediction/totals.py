@@ -53,7 +53,9 @@ def areas(targets: Targets, at: Any, weights: Any, by: Any) -> Areas:
         shares = _by_place(targets, at, 1.0 if weights is None else weights, "weights")
     if shares.dtype.kind not in "biuf" or not np.isfinite(shares).all():
         raise ValueError("weights must be a finite number for every place, or 'mean'")
-    return Areas(shares.astype(float), group, groups, time, times)
+    return Areas(
+        shares.astype(float), group, groups, time, None if times is None else pd.Index(times)
+    )
 
 
 def _by_place(targets: Targets, at: Any, given: Any, name: str) -> np.ndarray:

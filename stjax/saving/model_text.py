@@ -73,7 +73,7 @@ def _call(module: Any) -> _Call:
         raise _UnwritableError
     structure = getattr(module, "structure", None)
     pair = structure if isinstance(structure, tuple) else (None, structure)
-    known = dict(zip(("coefficients", "covariance"), pair, strict=True))
+    known: dict[str, Any] = dict(zip(("coefficients", "covariance"), pair, strict=True))
     if kind == "STARG":
         if module.weights is not None:
             raise _UnwritableError

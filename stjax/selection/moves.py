@@ -68,9 +68,8 @@ def first_parts(layout: Layout) -> dict[str, Component]:
         field = Separable(Exponential() if layout.stations >= 3 else White(), memory)
     else:
         field = Metric(Exponential()) if layout.times > 1 else Separable(Exponential(), Static())
-    return {"field": field} | (
-        {"station": Separable(White(), Static())} if layout.recurring else {}
-    )
+    parts: dict[str, Component] = {"field": field}
+    return parts | ({"station": Separable(White(), Static())} if layout.recurring else {})
 
 
 def _with(model: Model, **changes: Any) -> Model:
@@ -142,9 +141,9 @@ def _no_local(model: Model, layout: Layout) -> list[Model]:
     local: Any = model.components.get("local")
     if local is None or not reshaped:
         return []
-    brief = np.max(getattr(local.time, "ar", 0)) < 0.5
-    faint = np.trace(_cov(local)) < np.trace(_small(model)) / 10
-    return [_with(model, local=None)] if brief or faint else []
+    memory = min(np.max(getattr(local.time, "ar", 0)), 0.999)
+    faint = np.trace(_cov(local)) / (1 - memory**2) < np.trace(_small(model)) / 10
+    return [_with(model, local=None)] if memory < 0.5 or faint else []
 
 
 def _separable(model: Model, layout: Layout) -> list[Model]:
@@ -226,12 +225,12 @@ def _wider_lattice(model: Model, layout: Layout) -> list[Model]:
 Move = Callable[[Model, Layout], list[Model]]
 
 MOVES: dict[str, Move] = {
-    "no station effect": _no_station,
+    "dropping the station effect": _no_station,
     "space and time separable": _separable,
     "a local AR(1)": _local,
     "Matérn smoothness": _smoothness,
     "anisotropy": _anisotropy,
-    "no local AR(1) after all": _no_local,
+    "dropping the local AR(1)": _no_local,
     # Without a local part the field lasts too long, and hides what truly lasts.
     "a lasting field": _lasting,
     "a second lag": _second_lag,

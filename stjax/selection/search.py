@@ -224,7 +224,7 @@ class Search:
             elif (found := self.attempt("components", name, bench, starts)) is None:
                 continue
             elif found.score < best.score:
-                taken.append(f"{name} (by {best.score - found.score:,.0f})")
+                taken.append(f"{name} (by {best.score - found.score:,.1f})")
                 self.take("components", name)
                 best = found
             else:

@@ -90,7 +90,7 @@ class _Cells:
         """The stations or the times, if the covariate is one value for each; else the readings."""
         column = pd.Series(self.column(name))
         for count, groups in ((self.stations, self.station), (self.times, self.step)):
-            if groups is not None and column.groupby(groups).nunique().max() == 1:
+            if groups is not None and (column.groupby(groups).nunique().to_numpy() == 1).all():
                 return count
         return self.count
 
@@ -151,7 +151,7 @@ def _unfit(name: str, cells: _Cells) -> str | None:
     if len(levels) < 2:
         return "never varies"
     if column.dtype == object:
-        spread = pd.Series(cells.station).groupby(column).nunique().min()
+        spread = pd.Series(cells.station).groupby(column).nunique().to_numpy().min()
         few = len(levels) <= _LEVELS and spread >= min(3, cells.stations)
         return None if few else "has too many categories for the stations"
     column = column[cells.sample]

@@ -219,7 +219,8 @@ class KernelFrame(Frame):
 
     def modes(self, changing: Parts, observations: Observations) -> tuple[KalmanBank, Rotation]:
         matrix, balance = balanced(separated(changing)[0], observations)
-        return _modes(*jnp.linalg.eigh(matrix), changing, observations, balance)
+        weights, vectors = jnp.linalg.eigh(matrix)
+        return _modes(weights, vectors, changing, observations, balance)
 
     def likelihood(
         self, function: Function, parts: Parts, observations: Observations, reml: bool

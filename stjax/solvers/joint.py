@@ -63,13 +63,20 @@ class Joint(Solver):
         cells = float(problem.shape[0] * problem.shape[1] * problem.shape[2])
         return Plan(cls(), costs.flops(costs.Work(factors=cells**3, kernels=250)), 8 * 8 * cells**2)
 
-    def _system(self, parts: Parts, observations: Observations) -> tuple[Array, Array]:
-        """The covariance and the columns. A gap is a cell of its own, of variance 1 and value 0."""
-        sites, seen = observations.sites, observations.seen.ravel()
+    def for_many_solves(self, parts: Any, observations: Observations) -> Any:
+        """The components' covariance, whose kernels can cost more than its factor."""
+        if not isinstance(parts, tuple):
+            return parts
+        sites, size = observations.sites, observations.seen.size
         parts = as_seen_from(sites, parts)
         cov = sum(part.cross_cov(sites, sites, len(observations.seen)) for part in parts)
+        return jnp.reshape(cov, (size, size))
+
+    def _system(self, parts: Parts, observations: Observations) -> tuple[Array, Array]:
+        """The covariance and the columns. A gap is a cell of its own, of variance 1 and value 0."""
+        seen, cov = observations.seen.ravel(), self.for_many_solves(parts, observations)
         noise = jnp.broadcast_to(observations.noise, observations.seen.shape).ravel()
-        cov = jnp.reshape(cov, (seen.size, seen.size)) + jnp.diag(noise)
+        cov = cov + jnp.diag(noise)
         columns = observations.columns().reshape(seen.size, -1) * seen[:, None]
         return jnp.where(seen & seen[:, None], cov, jnp.eye(seen.size)), columns
 

@@ -99,6 +99,10 @@ class Solver(eqx.Module):
     def plan(cls, model: Model, problem: Problem, task: Task) -> Plan | str:
         """What the task would cost, or why this solver cannot do it. Allocates nothing."""
 
+    def for_many_solves(self, parts: Any, observations: Observations) -> Any:
+        """What `likelihood` takes in place of `parts`, where only the data and the noise change."""
+        return parts
+
     def prepare(self, parts: Parts, observations: Observations) -> "Solver":
         """This solver, holding whatever it can compute once for all parameter values."""
         return self

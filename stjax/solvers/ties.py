@@ -31,7 +31,8 @@ def of_eigenbasis(function: Function, matrix: Float[Array, "a a"], others: Any) 
 
 
 def _value(inputs: tuple[Array, Any], function: Function) -> Profile:
-    return function(*jnp.linalg.eigh(inputs[0]), inputs[1])
+    weights, vectors = jnp.linalg.eigh(inputs[0])
+    return function(weights, vectors, inputs[1])
 
 
 def _gradient(moving: Any, still: Any, function: Function) -> tuple[Profile, Any]:

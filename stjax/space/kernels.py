@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from stjax.numerics.bessel import matern
 from stjax.numerics.constraints import Interval, Positive, Real
+from stjax.numerics.matern_table import look_up, tabulate
 from stjax.numerics.parameters import fill, parameter, parameters, replace
 from stjax.space.correlation import Distance, Kernel, KernelSum, Matrix, check_kernel
 from stjax.space.decay import Pairs, stretch
@@ -31,6 +32,9 @@ __all__ = [
     "Wendland",
     "White",
 ]
+
+_TABULATED = 40_000
+"""From this many distances a table of the Matérn function, right to 1e-14, is the quicker way."""
 
 
 def _nugget() -> Any:
@@ -109,7 +113,10 @@ class Matern(_Isotropic):
     nugget: Any = _nugget()
 
     def correlation(self, distance: Distance) -> Distance:
-        return matern(self.nu, distance / self.range)
+        x = distance / self.range
+        if np.size(x) < _TABULATED or np.ndim(self.nu):
+            return matern(self.nu, x)
+        return jnp.where(x == 0, 1, look_up(tabulate(self.nu), jnp.asarray(self.nu, float), x))
 
     def curvature(self) -> Any:
         excess = jnp.where(self.nu > 1, self.nu - 1, 1)

@@ -11,7 +11,7 @@ def arc(longitudes: np.ndarray) -> tuple[float, float]:
     order = np.argsort(longitudes % 360)
     around = longitudes[order] % 360
     gaps = np.diff(around, append=around[0] + 360)
-    return longitudes[np.roll(order, -1)[gaps.argmax()]], 360 - gaps.max()
+    return float(longitudes[np.roll(order, -1)[gaps.argmax()]]), 360 - gaps.max()
 
 
 def unbroken(network: np.ndarray) -> np.ndarray:

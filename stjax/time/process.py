@@ -1,5 +1,6 @@
 """What a temporal process must say about itself."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -106,7 +107,14 @@ class Process(eqx.Module):
 
     def outline(self) -> StateSpace:
         """The state-space form with shapes in place of arrays."""
-        return eqx.filter_eval_shape(type(self).state_space, self)
+        leaves, structure = jax.tree.flatten(self)
+        shapes = [
+            jax.ShapeDtypeStruct(x.shape, jax.dtypes.canonicalize_dtype(x.dtype))
+            if eqx.is_array(x)
+            else x
+            for x in leaves
+        ]
+        return _outline(structure, *shapes)
 
     def bind(self, layout: Layout) -> Self:
         """The process with its parameters broadcast to `layout.size` series."""
@@ -143,3 +151,10 @@ class Process(eqx.Module):
             return simulate_columns(key, self.state_space(), steps, count).observations
         autocov = self.autocovariance(steps)
         return toeplitz.colour(autocov, jax.random.normal(key, (*autocov.shape[:2], count)))
+
+
+@functools.lru_cache(maxsize=256, typed=True)
+def _outline(structure: Any, *shapes: Any) -> StateSpace:
+    """Every solver asks for it whenever it plans, and tracing takes milliseconds."""
+    process = jax.tree.unflatten(structure, shapes)
+    return eqx.filter_eval_shape(type(process).state_space, process)

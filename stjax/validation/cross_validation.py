@@ -45,7 +45,7 @@ def _scored(
 ) -> Validation:
     """Folds that share a model are scored together."""
     observed, assessed = np.asarray(predictor.problem.values), {}
-    holes = np.zeros((2, *observed.shape))
+    holes: Any = np.zeros((2, *observed.shape))
     for _, alike in itertools.groupby(folds, lambda fold: id(fold[1])):
         moments, held, model = np.full_like(holes, np.nan), np.zeros(observed.shape, bool), None
         for cells, model, found in alike:  # noqa: B007
@@ -54,7 +54,7 @@ def _scored(
         for name, values in law.assessed(observed, level).items():
             assessed[name] = np.where(held, values, assessed.get(name, np.nan))
         holes = np.where(np.isfinite(observed) & (moments[1] >= 0), moments, holes)
-    warn_of_holes(targets, *holes)
+    warn_of_holes(targets, np.asarray(holes[0]), np.asarray(holes[1]))
     found = Validation.of(observed, assessed, level, targets.coordinates())
     return dataclasses.replace(found, predictions=arranged(targets, found.predictions))
 

@@ -40,9 +40,9 @@ def groups(data: Any, sites: Sites, blocks: Any) -> list[np.ndarray]:
         return cut(np.arange(len(position)), int(blocks))
     labels = np.atleast_2d(data.covariate(blocks))[0] if isinstance(blocks, str) else blocks
     labels = labels.squeeze(axis=1) if isinstance(labels, pd.DataFrame) else labels
-    labels = np.ravel(
-        labels if isinstance(data, Points) else arrange(labels, data.axes[1:2], "blocks")
-    )
+    if not isinstance(data, Points):
+        labels = arrange(labels, data.axes[1:2], "blocks")
+    labels = np.asarray(labels).ravel()
     codes, names = pd.factorize(labels)
     if len(codes) != len(sites) or (codes < 0).any() or len(names) < 2:
         raise ValueError("blocks must give a label to every site, with at least two different ones")

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -68,7 +68,7 @@ def krige(
     _check_numbers(sill, noise, mean, level)
     if mean is not None and (degree or len(covariates)):
         raise ValueError("give a known mean, or a trend with degree and covariates, not both")
-    data = as_panel(data)
+    data = cast(Panel, as_panel(data))
     values = readings_of(data, variable)
     if len(values) > 1:
         raise ValueError(

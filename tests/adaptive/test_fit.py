@@ -145,6 +145,7 @@ def test_bad_input_is_named(fit):
             call()
 
 
+@pytest.mark.slow
 def test_the_papers_first_example_on_a_shorter_series():
     example = frk_paper.EXAMPLES[0]
     data, unseen = frk_paper.simulate(example, 0, steps=250)

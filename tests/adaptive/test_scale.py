@@ -27,6 +27,7 @@ def test_the_twins_gradient_holds_no_matrix_over_sites(data):
 
 
 @pytest.mark.parametrize("model", [st.AdaptiveFRK(BASIS), st.Model(st.LowRank(BASIS, st.AR(1)))])
+@pytest.mark.slow
 def test_the_workflow_holds_no_array_over_pairs_of_sites(model, data):
     def workflow():
         fit = st.fit(model, data)

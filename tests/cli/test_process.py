@@ -38,6 +38,7 @@ assert not {"jax", "numpy", "pandas", "matplotlib", "rich", "stjax.cli.inputs"} 
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="Windows has no XDG_CACHE_HOME")
+@pytest.mark.slow
 def test_a_second_run_finds_its_programs_in_the_cache(files, tmp_path):
     script = f"""
 from stjax.cli import main
@@ -77,6 +78,7 @@ def test_the_nearest_station_is_the_nearest_with_a_reading():
     assert demonstration.nearest(data, np.array([True, False, False])).ravel().tolist() == [1, 3]
 
 
+@pytest.mark.slow
 def test_demo(stjax):
     ran = stjax("demo --json")
     facts = json.loads(ran.out)

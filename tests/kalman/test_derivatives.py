@@ -22,6 +22,7 @@ from tests.kalman.cases import (
 
 
 @forms
+@pytest.mark.slow
 def test_derivatives_of_time_varying_matrices(solver):
     assert_right_derivatives(random_matrices(2, 3, 4, 12), gappy(3, 12, 4), solver)
 

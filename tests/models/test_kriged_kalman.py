@@ -86,6 +86,7 @@ def test_holt_winters_coefficients():
         assert_allclose(fit.smooth().sd.values.ravel() ** 2, np.diag(spread))
 
 
+@pytest.mark.slow
 def test_algorithm_two_ends_at_the_fields_of_its_own_covariance():
     def model(kernel, time, error, noise=None):
         fields = st.LowRank(st.PrincipalFields(kernel, rank=2), time)

@@ -81,6 +81,7 @@ def test_an_average_on_the_log_scale_has_the_moments_of_the_lognormal():
     assert (found.lower > 0).all() and "draws" in found.method
 
 
+@pytest.mark.slow
 def test_a_total_of_one_place_is_its_prediction_for_counts_and_for_two_variables():
     counts = st.condition(st.Model(FIELD, family="poisson"), DATA.with_values(VALUES.round()))
     two = st.Separable(st.Exponential(0.5), st.AR(1, ar=0.6, cov=np.eye(2) + 0.5))

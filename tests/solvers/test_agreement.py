@@ -98,6 +98,7 @@ def test_posterior(name, solver):
         ("advection", "dense", 0),
     ],
 )
+@pytest.mark.slow
 def test_lead_uses_only_earlier_data(name, solver, lead):
     case = CASES[name]
     data = case.data()
@@ -113,6 +114,7 @@ def test_lead_uses_only_earlier_data(name, solver, lead):
 @pytest.mark.parametrize(
     "name", ["stations", "long_memory", "coefficients", "varying", "advection"]
 )
+@pytest.mark.slow
 def test_joint_draws(name):
     case, count = CASES[name], 4000
     data = case.data()
@@ -128,6 +130,7 @@ def test_joint_draws(name):
 
 
 @pytest.mark.parametrize("name", ["stations", "long_memory_exact", "correlated_error", "advection"])
+@pytest.mark.slow
 def test_simulation(name):
     case, count = CASES[name], 4000
     data = case.data()

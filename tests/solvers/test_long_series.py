@@ -27,6 +27,7 @@ def total(x):
 
 
 @pytest.mark.parametrize("solver", ["dense", "eigen"])
+@pytest.mark.slow
 def test_derivatives_and_smoothing_across_steady_stretches(solver):
     values = np.random.default_rng(1).normal(size=(STEPS, len(COORDS), 1))
     values[40] = values[70, 3] = np.nan

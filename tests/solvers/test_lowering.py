@@ -25,6 +25,7 @@ X = np.zeros(2)
         ("varying", "dense"),
     ],
 )
+@pytest.mark.slow
 def test_lowers_for_cuda(name, solver):
     case = CASES[name]
     assert_lowers_for_cuda(
@@ -33,6 +34,7 @@ def test_lowers_for_cuda(name, solver):
 
 
 @pytest.mark.parametrize("solver", ["parallel", "sqrt"])
+@pytest.mark.slow
 def test_the_other_filter_forms_serve_models(solver):
     case = CASES["two_kernels"]
     fit, data = st.condition(case.model(X), case.data(), solver=solver), case.data()

@@ -210,3 +210,16 @@ def test_a_range_for_each_site_is_refused():
     places = np.array([[0.0, 0], [1, 1]])
     with pytest.raises(ValueError, match=r"range of Exponential has shape \(2,\)"):
         Exponential([1.0, 2.0]).between(places, places)
+
+
+def test_a_large_matern_matrix_has_the_derivatives_of_a_small_one():
+    distances = np.append(0, np.geomspace(1e-6, 40, 199))
+
+    def total(values, copies):
+        return Matern(*values).correlation(np.tile(distances, (copies, 1))).sum() / copies
+
+    for derivative in (lambda f: f, jax.grad, jax.hessian):
+        found = [
+            jax.jit(derivative(total), static_argnums=1)(np.array([1.3, 0.8]), n) for n in (1, 200)
+        ]
+        np.testing.assert_allclose(*found, atol=1e-8 * np.abs(found[0]).max(), rtol=0)

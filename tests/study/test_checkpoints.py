@@ -48,6 +48,7 @@ def fitted(monkeypatch):
     return indices
 
 
+@pytest.mark.slow
 def test_a_killed_study_on_three_devices_resumes_on_one(tmp_path, fitted):
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3", "JAX_PLATFORMS": "cpu"}
     command = [sys.executable, "-c", SHARDED, tmp_path]

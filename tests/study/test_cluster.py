@@ -22,6 +22,7 @@ def client():
         yield connected
 
 
+@pytest.mark.slow
 def test_a_study_survives_the_death_of_a_worker(client, tmp_path, monkeypatch):
     class Decay(st.Kernel):
         """Workers cannot import this, just as they cannot import a notebook's classes."""

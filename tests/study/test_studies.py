@@ -165,6 +165,7 @@ def test_with_every_parameter_fixed_only_the_trend_is_estimated():
     np.testing.assert_allclose(study.table["sd"], study.table["stderr"], rtol=0.15)
 
 
+@pytest.mark.slow
 def test_a_lattice_method_with_sandwich_errors():
     truth = st.Model(st.STARG(1, 1, [0.5, -0.35, 0.45], 1.0), trend=None, noise=0.3)
     like, options = st.Panel.lattice(np.zeros((30, 6, 6))), {"method": "amle", "fixed": "noise"}

@@ -105,7 +105,7 @@ class Table(NamedTuple):
         """The least value with at least this chance of not being exceeded."""
         before, counts = self._before(), self.family.support == "counts"
         index = jnp.where((before < chance) & (self.masses > 0), np.arange(len(before)), 0).max()
-        panel = Panels(*(x[index] for x in self.panels[:3]), self.panels.step)
+        panel = Panels._make([*(x[index] for x in self.panels[:3]), self.panels.step])
 
         def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
             middle = jnp.ceil(sum(ends) / 2) if counts else (ends[0] + ends[1]) / 2

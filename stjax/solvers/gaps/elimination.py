@@ -219,7 +219,7 @@ class Chain(eqx.Module):
     def forward(self) -> Eliminated:
         """NaN if the gaps were more than the groups had room for."""
         stride, groups = self._stride(), self.groups
-        found = self._run(self.blank(), 0, groups.count, stride, -(-len(groups.kinds) // stride))
+        found = self._run(self.blank(), 0, groups.used, stride, -(-len(groups.kinds) // stride))
         return found._replace(logdet=jnp.where(groups.fits, found.logdet, jnp.nan))
 
     def backward(self, tape: State, visit: Visit, carry: Any, add: Any = None) -> Any:
@@ -228,7 +228,7 @@ class Chain(eqx.Module):
         With `add(totals, index, found)`, the carry is a pair that ends in the totals, and a visit
         returns what it found instead. Large totals would be copied if they entered a branch.
         """
-        stride, count = self._stride(), self.groups.count
+        stride, count = self._stride(), self.groups.used
 
         def back(tape: State, first: Any, last: Any, carry: Any) -> Any:
             def step(done: Array, carry: Any) -> Any:

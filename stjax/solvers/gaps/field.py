@@ -99,7 +99,7 @@ class FilledField(Field):
                 rest = State(square, right)
                 pairs = [(seen, reading), (white, white)]
                 pairs += zip(rest, times_moment(rest, later, spread), strict=True)
-                return sum((a * b).sum(axis=1) for a, b in pairs)
+                return jnp.asarray(sum((a * b).sum(axis=1) for a, b in pairs))
 
             total = total.at[row].add(lax.cond(wanted[time], added, lambda: 0 * total[0]))
             return Moment.of(block, pivot, later, spread).earlier, total

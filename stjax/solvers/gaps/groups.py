@@ -57,7 +57,7 @@ class Groups(NamedTuple):
         slots: `rank * variables + variable` of each gap.
         ranks: Where each group begins, as `gaps` is its first gap; and then where the last ends.
         kinds: Each group's place in `Packing.sizes`.
-        count: Of the groups.
+        used: How many of the groups hold gaps.
         fits: Whether there was room for every gap.
     """
 
@@ -69,7 +69,7 @@ class Groups(NamedTuple):
     ranks: Int[Array, " group"]
     gaps: Int[Array, " group"]
     kinds: Int[Array, " group"]
-    count: Array
+    used: Array
     fits: Array
 
     @classmethod

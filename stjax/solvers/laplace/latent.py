@@ -52,9 +52,8 @@ class Latent(eqx.Module):
         mean = -observations.data[..., 0]
         values = jnp.where(gaps, SUPPORTS[family.support].example, problem.values)
         observations = replace(observations, data=None, design=jnp.asarray(problem.design))
-        return cls(
-            solver, model.parts, family.with_trials(problem.trials), mean, values, observations
-        )
+        parts = solver.for_many_solves(model.parts, observations)
+        return cls(solver, parts, family.with_trials(problem.trials), mean, values, observations)
 
     @property
     def seen(self) -> Array:

@@ -28,7 +28,7 @@ class Spacing(NamedTuple):
 
         places = np.asarray(events.position)[np.unique(events.identity, return_index=True)[1]]
         some = places[:: len(places) // 500 + 1]
-        apart = KDTree(places, balanced_tree=False).query(some, [2])[0]
+        apart = KDTree(places, balanced_tree=False).query(some, 2)[0][..., 1:]  # pyright: ignore[reportIndexIssue]
         apart = apart[(apart > 0) & np.isfinite(apart)]
         times = np.unique(events.time)
         # Along a track nearly every reading has a time of its own, and places recur only slowly.

@@ -98,7 +98,7 @@ class Neighbours(eqx.Module):
         assert self.sets is not None
         cells = self.sets.members.shape[2] * problem.shape[2]
         each = costs.Work(factors=3 * cells**3, elements=(15 + 15 * len(parts)) * cells**2)
-        return costs.flops(each, times=np.count_nonzero(self.sets.weights))
+        return costs.flops(each, times=int(np.count_nonzero(self.sets.weights)))
 
     def sampled(self) -> Self:
         """With weights by which a sample of the sets stands for all, for a rough fit."""

@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self, cast
 
 import jax
 import numpy as np
@@ -76,7 +76,7 @@ class Fit(Result):
         running: Running | None = None,
     ) -> None:
         self.encoder, self.options = encoder, options
-        engine = self._engine
+        engine: Callable[..., Any] = self._engine
         if isinstance(encoder.origin, Points):
             engine = PointPredictor
             history = PointHistory(history.whole if history else encoder.origin)
@@ -86,7 +86,9 @@ class Fit(Result):
         if model.family is None:
             self._take(engine(model, encoder, options, history, running), report)
         else:
-            self._take(LaplacePredictor(model, encoder, options, history, engine), report)
+            self._take(
+                LaplacePredictor(model, encoder, options, history, cast(Any, engine)), report
+            )
 
     def _take(self, predictor: Predictor, report: Report) -> None:
         model = predictor.model

@@ -100,6 +100,7 @@ def signals():
         ("amle", ("noise",), True),
     ],
 )
+@pytest.mark.slow
 def test_estimates_centre_on_the_truth_and_errors_on_their_spread(method, fixed, skewed, signals):
     random = np.random.default_rng(0)
     noise = random.normal(size=signals.shape)
@@ -111,6 +112,7 @@ def test_estimates_centre_on_the_truth_and_errors_on_their_spread(method, fixed,
     np.testing.assert_allclose(errors.mean(axis=0), spread, rtol=0.25)
 
 
+@pytest.mark.slow
 def test_yule_walker_is_consistent():
     data = st.simulate(0, lattices.table_1(), lattices.blank(1000, 24, 24))
     fit = st.fit(st.Model(st.STARG(), trend=None), data, method="yule-walker")

@@ -22,6 +22,7 @@ SITES = st.Sites(np.zeros((CELLS, 2)), np.arange(CELLS), lattice=(4, 5))
         Case((2, 1), "renormalize"),
     ],
 )
+@pytest.mark.slow
 def test_the_fit_reaches_the_whole_stable_region_and_no_more(case):
     field = case.field().anchored(SITES, None).bind(SITES, 1)
     region, random = parameters(field)[0].constraint, np.random.default_rng(0)
@@ -64,6 +65,7 @@ def test_names():
 
 
 @pytest.mark.parametrize("own", [False, True])
+@pytest.mark.slow
 def test_fits_with_gaps_find_the_maximum_and_survive_saving(own, tmp_path):
     matrix = lattices.areal(0) if own else None
     like = np.zeros((60, 4, 5))

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+import stjax as st
 from stjax.models.starg.weights import BOUNDARIES, Stencils, ring
 from tests import lattices
 
@@ -27,3 +28,19 @@ def test_stencils_matrices_and_eigenvalues_agree(boundary, isotropic, order):
         np.testing.assert_allclose(np.sort(mix @ values), truth, atol=1e-12)
         ends = np.sort(mix @ stencils.extremes())[[0, -1]]
         np.testing.assert_allclose(ends, truth[[0, -1]], atol=1e-12)
+
+
+@pytest.mark.parametrize("gaps", [0.0, 0.15])
+def test_a_lattice_with_cells_removed_is_decomposed_once_and_exactly(gaps):
+    rng = np.random.default_rng(0)
+    cells = np.delete(np.indices((4, 5)).reshape(2, -1).T * 2.5, [0, 7, 8], axis=0)
+    values = np.where(rng.random((9, 17)) < gaps, np.nan, rng.normal(size=(9, 17)))
+    data = st.Panel(values, cells)
+    weights = st.lattice.weights(data)
+    apart = abs(cells[:, None] - cells).sum(axis=2)
+    np.testing.assert_array_equal(weights.toarray(), (apart == 2.5) / 4)
+    model = st.Model(st.STARG(phi=[0.5, 0.3, 0.1], variance=1.0, weights=weights), noise=0.4)
+    fast, dense = (st.condition(model, data, solver=name) for name in ("spectral", "dense"))
+    assert fast.loglik == pytest.approx(dense.loglik, rel=1e-10)
+    for ask in (lambda fit: fit.smooth(), lambda fit: fit.forecast(2)):
+        np.testing.assert_allclose(*(ask(fit).to_array("k") for fit in (fast, dense)), atol=1e-8)

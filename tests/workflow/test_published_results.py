@@ -1,0 +1,38 @@
+"""Long fits of real data against published results. `bench/` defines each task."""
+
+import numpy as np
+import pytest
+
+import stjax as st
+from bench import counts, neighbours
+from stjax.cli import main
+
+pytestmark = [pytest.mark.slow, pytest.mark.optimised]
+
+
+def test_the_level_variance_of_alcohol_deaths_is_that_of_kfas(data_folder):
+    assert counts.alcohol()["level variance"] == pytest.approx(0.0053, abs=5e-5)
+
+
+def test_a_poisson_study_has_little_bias_and_honest_intervals():
+    table = counts.poisson_study().table
+    assert (abs(table["rel_bias"]) < 0.05).all()
+    assert table["coverage"].between(0.90, 0.98).all()
+
+
+@pytest.mark.parametrize("departures", [neighbours.pm10_departures, neighbours.jason3_departures])
+def test_estimates_by_neighbours_are_within_a_standard_error(departures, data_folder):
+    assert np.abs(list(departures().values())).max() < 1
+
+
+def test_a_simulated_field_of_100000_readings(data_folder):
+    found = neighbours.by_stjax("kaust_2a_5")
+    assert found["RMSE"] < 0.2228 and 0.93 < found["coverage"] < 0.97
+
+
+def test_a_whole_track_from_its_file(data_folder, tmp_path):
+    saved = tmp_path / "track.stjax"
+    assert main(["fit", str(data_folder / "jason3.csv.gz"), "-o", str(saved)]) == 0
+    fit = st.load(saved)
+    assert fit.converged and len(fit.data) == 18_973
+    assert abs(fit.params["trend"].item() - fit.data.values.mean()) < 1
