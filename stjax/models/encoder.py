@@ -157,7 +157,7 @@ class Encoder:
             data.values,
             sites,
             np.nan_to_num(design),
-            np.array(np.linalg.slogdet(self.trend.to_terms)[1]),
+            self.trend.logdet,
             self.inputs(lookup, data.times),
             None if known is None else np.nan_to_num(known, nan=1.0),
             data.with_values(data.values).gaps,

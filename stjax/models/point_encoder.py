@@ -129,7 +129,7 @@ class PointEncoder(Encoder):
             values,
             events,
             np.nan_to_num(design),
-            np.array(np.linalg.slogdet(self.trend.to_terms)[1]),
+            self.trend.logdet,
             {},
             None if known is None else np.nan_to_num(known, nan=1.0),
             gaps,

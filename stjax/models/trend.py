@@ -7,6 +7,7 @@ import pandas as pd
 
 from stjax.data.labels import listing
 from stjax.models import formula as formulas
+from stjax.models.origins import Origins
 
 Lookup = Callable[[str], np.ndarray]
 """A covariate by name, as a `(time or 1, site or 1)` array with NaN or `None` where unknown."""
@@ -35,12 +36,13 @@ class Trend:
         names: Of the terms.
         covariates: The names that the formula reads.
         to_terms: Maps coefficients of the orthonormal columns to those of the terms.
+        logdet: Of `to_terms`.
     """
 
     def __init__(self, formula: str | None, lookup: Lookup, seen: np.ndarray | None) -> None:
         """`seen` marks the observed `(time, site, variable)` cells, if they are known."""
         formula = (formula or "0").strip()
-        self.columns, self.covariates = None, []
+        self.columns, self.covariates, self._origins = None, [], Origins({}, np.eye(0))
         self.names = ["mean"] if formula == "1" else []
         if formula not in ("0", "1"):
             self.covariates = formulas.names_in(formula, having(lookup))
@@ -48,10 +50,27 @@ class Trend:
             if not complete.any():
                 raise ValueError(f"no cell has all of the covariates {listing(self.covariates)}")
             self.columns = formulas.Columns(formula, table)
-            self.names = self.columns.names
-        self.to_terms = np.eye(len(self.names))
+            self.names, self._origins = self.columns.names, Origins.of(self.columns, table)
+        self.to_terms = self._to_unit = np.eye(len(self.names))
         if self.columns is not None and self.names:
-            self.to_terms = self._orthonormaliser(self.design(lookup), seen)
+            self._to_unit = self._orthonormaliser(self.design(lookup), seen)
+            self.to_terms = self._origins.change @ self._to_unit
+        self.logdet = np.array(np.linalg.slogdet(self._to_unit)[1])
+
+    @property
+    def is_reversible(self) -> bool:
+        """Whether the terms' coefficients hold enough digits to give the trend again."""
+        rows = self.to_terms / np.linalg.norm(self.to_terms, axis=1, keepdims=True)
+        return not len(rows) or bool(np.linalg.cond(rows) < 1e13)
+
+    def from_terms(self, coefficients: np.ndarray) -> np.ndarray:
+        """Those of the orthonormal columns, from `(term, ...)` ones of the terms."""
+        if not self.is_reversible:
+            raise ValueError(
+                f"the trend's powers of {listing(self._origins.centres)} are so far from their "
+                "origin that their coefficients have no digits left; write them with center(...)"
+            )
+        return np.linalg.solve(self.to_terms, coefficients)
 
     def design(self, lookup: Lookup) -> np.ndarray:
         """The orthonormal columns; NaN in cells where a covariate is unknown."""
@@ -60,8 +79,8 @@ class Trend:
         table, complete = _flatten({name: lookup(name) for name in self.covariates})
         design = np.full((*complete.shape, len(self.names)), np.nan)
         if complete.any():
-            design[complete] = self.columns(table)
-        return np.where(np.isfinite(design), design, np.nan) @ self.to_terms
+            design[complete] = self.columns(self._origins.moved(table))
+        return np.where(np.isfinite(design), design, np.nan) @ self._to_unit
 
     def _orthonormaliser(self, design: np.ndarray, seen: np.ndarray | None) -> np.ndarray:
         seen = np.ones((*design.shape[:2], 1), dtype=bool) if seen is None else seen

@@ -65,7 +65,7 @@ class LaplacePredictor(Predictor):
         to_terms = self.encoder.trend.to_terms
         if not len(to_terms):
             return np.zeros((0, self.problem.shape[2]))
-        return np.linalg.solve(to_terms, self.model.coefficients)
+        return self.encoder.trend.from_terms(self.model.coefficients)
 
     @functools.cached_property
     def smoother(self) -> GaussianPredictor:

@@ -197,11 +197,12 @@ class Local:
 
 
 def _link(cells: np.ndarray, cov: np.ndarray, own: np.ndarray, earlier: np.ndarray) -> Link:
-    # A static field at two times, or a target that is listed twice, makes `cov` singular.
+    # A static field at two times, or a target that is listed twice, makes `cov` singular. A very
+    # smooth one nearly does, and large weights would let the links' small disagreements grow.
     scale = np.sqrt(np.maximum(np.diag(cov), 1e-9 * np.diag(cov).max() + 1e-300))
     cov = cov / np.outer(scale, scale)
     cross = cov[np.ix_(own, earlier)]
-    weights = cross @ np.linalg.pinv(cov[np.ix_(earlier, earlier)], 1e-9, hermitian=True)
+    weights = cross @ np.linalg.pinv(cov[np.ix_(earlier, earlier)], 1e-4, hermitian=True)
     values, vectors = np.linalg.eigh(cov[np.ix_(own, own)] - weights @ cross.T)
     root = scale[own, None] * vectors * np.sqrt(np.maximum(values, 0))
     return Link(cells[own], cells[earlier], scale[own, None] * weights / scale[earlier], root)

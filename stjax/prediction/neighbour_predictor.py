@@ -29,7 +29,9 @@ class NeighbourPredictor(GaussianPredictor):
     def knowing(self, report: Report) -> None:
         to_terms = np.kron(self.encoder.trend.to_terms, np.eye(len(self.data.variables)))
         self.trend = Trend(np.zeros(0), np.zeros((0, 0)))
-        if size := len(to_terms):
+        if not self.encoder.trend.is_reversible:
+            self.trend = None
+        elif size := len(to_terms):
             both = (
                 report.params["trend"].ravel(),
                 report.spread["trend"].reshape(size, -1)[:, -size:],

@@ -80,4 +80,11 @@ def generator(model: Model, like: Data) -> tuple[Model, Problem, Any]:
         if given.size == np.prod(shape)
         else given.reshape(-1, 1) * np.ones(shape)
     )
-    return model, problem, np.linalg.inv(encoder.trend.to_terms) @ given
+    return model, problem, _orthonormal(encoder.trend, given)
+
+
+def _orthonormal(trend: Any, given: Any) -> Any:
+    """The coefficients may be traced."""
+    if not is_traced(given) and not np.any(given):
+        return given
+    return trend.from_terms(np.eye(len(trend.names))) @ given

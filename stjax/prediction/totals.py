@@ -1,6 +1,7 @@
 """Weighted sums over places, on the scale of the data."""
 
 import dataclasses
+import warnings
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ import pandas as pd
 from stjax.data.aligning import Axis, arrange
 from stjax.estimation.wald import normal_quantile
 from stjax.models.transforms import Untransformed
-from stjax.prediction.laws import Transformed
+from stjax.prediction.laws import PredictionWarning, Transformed
 from stjax.prediction.point_targets import PointTargets, warn_of_holes
 from stjax.prediction.predictor import Predictor
 from stjax.prediction.sums import Sum
@@ -87,6 +88,9 @@ def total(predictor: Predictor, targets: Targets, where: Areas, level: float) ->
     cells, weights = signal.summary(level), where.weights[:, None]
     mean = _added(cells["prediction"] * weights, members)
     variance, method = _variance(predictor, targets, signal, cells["sd"], weights, members)
+    if (np.isfinite(mean) & ~np.isfinite(variance)).any():
+        text = "the variance of some totals overflowed, so they have no sd or interval"
+        warnings.warn(text, PredictionWarning, stacklevel=4)
     sd = np.sqrt(np.where(np.isnan(mean), np.nan, variance))
     lower, upper = mean - quantile * sd, mean + quantile * sd
     if signal.transform.reach[0] == 0 and (weights >= 0).all():

@@ -271,4 +271,4 @@ def mean(chosen: list[Term] | None, whole: Fitted) -> np.ndarray:
             found - spread @ np.linalg.lstsq(root / unit[:, None], found[dropped].ravel() / unit)[0]
         )
     design = trend.design(whole.encoder.lookup(whole.encoder.origin))
-    return design @ np.linalg.solve(trend.to_terms, found)
+    return design @ trend.from_terms(found)

@@ -75,3 +75,27 @@ def test_categories_that_look_like_numbers_are_still_themselves():
     with pytest.raises(ValueError, match="7") as caught:
         design(zone=np.array([7.0]))
     assert "cast" not in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    "formula", ["x + y + I(x**2) + I(y**2) + x:y", "y + I(y**2) + I(y**3) + I(y**4)", "x * y"]
+)
+def test_a_polynomial_does_not_depend_on_the_origin(formula):
+    x, y = np.random.default_rng(0).uniform(-50, 50, (2, 30))
+
+    def projection(east, north):
+        table = {"x": x[None] + east, "y": y[None] + north}
+        design = Trend(formula, table.__getitem__, None).design(table.__getitem__)[0]
+        return design @ design.T
+
+    np.testing.assert_allclose(projection(512_000, 5_540_000), projection(0, 0), atol=1e-7)
+
+
+@pytest.mark.parametrize("formula", ["a + I(a**2)", "I(a**2)"])
+def test_coefficients_are_those_of_the_terms_as_written(formula):
+    a = 1000 + X
+    trend = Trend(formula, lambda _: a[None], None)
+    written = np.c_[np.ones(5), a, a**2][:, [0, 1, 2] if "+" in formula else [0, 2]]
+    np.testing.assert_allclose(
+        written @ trend.to_terms, trend.design(lambda _: a[None])[0], atol=1e-7
+    )

@@ -102,3 +102,12 @@ def test_bad_weights_and_groups_are_refused():
         fit.total(AT, "side")
     with pytest.raises(ValueError, match="'county'"):
         fit.total(AT, by="county")
+
+
+def test_draws_by_neighbours_of_a_very_smooth_field_keep_their_spread():
+    rng = np.random.default_rng(0)
+    model = st.Model(st.Separable(st.Gaussian(0.3), st.Static(1.0)), noise=2.0)
+    data = st.simulate(0, model, st.Points(np.zeros(500), rng.uniform(size=(500, 2))))
+    fit, cells = st.condition(model, data, solver="neighbours"), st.grid(data, 40)
+    ratio = fit.sample(0, 400, cells).std("draw") / fit.predict(cells)["sd"]
+    assert ratio.min() > 0.6 and ratio.max() < 1.5
