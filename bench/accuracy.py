@@ -1,6 +1,6 @@
 """Held-out accuracy on real data. Models are chosen by likelihood, never by held-out scores.
 
-`python -m bench.accuracy [ozone] [pm10] [bivariate] [kriged-kalman] [wind]` runs the named parts,
+`python -m bench.accuracy [PART ...]` runs those of `PARTS` that are named,
 or all. The data are in the folder that `STJAX_DATA` names.
 """
 
@@ -111,6 +111,13 @@ def pm10():
         print(f"{name}, once compiled: fit {fitting:.1f} s, cross-validation {validating:.1f} s\n")
 
 
+def local():
+    """One candidate with compiling, to set beside the same call in another release."""
+    data, model = real("de_pm10_2005"), st.Model(ladder()["+ local AR(1)"], transform="sqrt")
+    fitting, fit = measure.seconds(lambda: quietly(model, data))
+    print(f"fit {fitting:.1f} s, cross-validation {measure.seconds(fit.cross_validate)[0]:.1f} s\n")
+
+
 def bivariate():
     """Tmin is hidden at every fifth station, and the parameters are fitted to the others."""
     data = real("noaa_daily_1993", value=["Tmax", "Tmin"])
@@ -179,6 +186,7 @@ def wind():
 PARTS = {
     "ozone": ozone,
     "pm10": pm10,
+    "local": local,
     "bivariate": bivariate,
     "kriged-kalman": kriged_kalman,
     "wind": wind,

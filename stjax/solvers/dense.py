@@ -79,7 +79,7 @@ class Dense(Solver):
             n += p * sum(states == 0 for states, _ in sizes)
         columns = 1 + problem.design.shape[2] * variables + sum(diffuse for _, diffuse in sizes)
         products = 2 * p**3 + 6 * n * p * (n + p) + 12 * columns * (n + p) ** 2
-        step = Work(products, 1.5 * p**3, elements=14 * (n + p) ** 2, kernels=7.5 * (p > 3))
+        step = Work(products, 1.5 * p**3, elements=14 * (n + p) ** 2, kernels=25 * (p > 3))
         flops = costs.flops(step, times=steps)
         tape = steps * (n * n + n * p + p * p)
         if task == "likelihood":

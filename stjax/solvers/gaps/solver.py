@@ -91,15 +91,18 @@ class Recursion(Solver):
             bound, gaps, worst, times = bound + rows, gaps + rows, worst + variables, steps
         packing = Packing.of(bound, problem.shape, states, worst)
         columns = problem.design.shape[2] * variables + 1 + lasting * variables
-        n, k, size = states * sites, lasting * variables * sites, packing.sizes[0]
+        n, k = states * sites, lasting * variables * sites
+        # A time with more gaps than the first size holds goes in a larger group, padded to that.
+        usual = min(1.3 * gaps / max(times, 1), packing.sizes[-1])
+        size = next(size for size in packing.sizes if size >= usual)
         groups = min(times, max(times / packing.times, 1.2 * gaps / size))
         padded, slots = max(groups * size, 1.2 * gaps), packing.times * variables
         area = n * (n + k)
         chain = Work(
-            products=padded * (14 * n * n + 12 * n * k + 6 * k * k + 24 * size * (n + k)),
+            products=2 * padded * (14 * n * n + 12 * n * k + 6 * k * k + 24 * size * (n + k)),
             factors=padded * 3 * size * size,
             elements=groups * 8 * states * area + padded * sites * 12 * (slots + states),
-            kernels=groups * (150 + 30 * packing.times),
+            kernels=groups * (150 + 30 * packing.times) * min(1, n / 80),
         )
         tables = Work(products=padded * sites * 8 * slots * (size + slots))
         rest = Work(
@@ -107,6 +110,7 @@ class Recursion(Solver):
             factors=3 * k**3,
         )
         bank = bank_work(problem.shape, states, columns)
+        bank = bank._replace(kernels=bank.kernels / 8)  # With no gaps left, it soon runs steady.
         work = costs.flops(chain, tables, times=sites / 1.4 if task == "precision" else 1)
         work += costs.flops(rest) + costs.flops(bank, times=3)
         tape = min(packing.most_groups(bound, min(steps, bound)) * area, TAPE_BYTES / 8)
