@@ -140,8 +140,7 @@ class _BasisTrend(Trend):
 
         self.columns, self.names = columns, list(basis.names)
         self.covariates = [*axes, *basis.covariates]
-        self.to_terms = np.eye(basis.size)
-        self.to_terms = self._orthonormaliser(self.design(encoder.lookup(encoder.origin)), None)
+        self._orthonormalise(encoder.lookup(encoder.origin), None, None)
 
 
 class BinnedEncoder(Encoder):

@@ -146,7 +146,9 @@ def as_coords(coords: Any, sites: Axis, lonlat: bool, names: Any) -> tuple[Any, 
     if isinstance(coords, pd.DataFrame):
         rows = sites.positions(coords.index, "coords", partial=False)
         coords = coords[_coordinate_columns(coords, lonlat, names)]
-        coords = (coords if rows is None else coords.iloc[rows]).to_numpy(na_value=np.nan)
+        coords = coords if rows is None else coords.iloc[rows]
+        # pandas 2 refuses a NaN for whole numbers even where none is missing.
+        coords = coords.to_numpy(na_value=np.nan) if np.any(coords.isna()) else coords.to_numpy()
     coords = as_floats(coords, "coords")
     coords = coords[:, None] if coords.ndim == 1 else coords
     axes = (2,) if lonlat else (1, 2, 3)

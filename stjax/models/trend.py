@@ -42,7 +42,7 @@ class Trend:
     def __init__(self, formula: str | None, lookup: Lookup, seen: np.ndarray | None) -> None:
         """`seen` marks the observed `(time, site, variable)` cells, if they are known."""
         formula = (formula or "0").strip()
-        self.columns, self.covariates, self._origins = None, [], Origins({}, np.eye(0))
+        self.columns, self.covariates, origins = None, [], None
         self.names = ["mean"] if formula == "1" else []
         if formula not in ("0", "1"):
             self.covariates = formulas.names_in(formula, having(lookup))
@@ -50,8 +50,14 @@ class Trend:
             if not complete.any():
                 raise ValueError(f"no cell has all of the covariates {listing(self.covariates)}")
             self.columns = formulas.Columns(formula, table)
-            self.names, self._origins = self.columns.names, Origins.of(self.columns, table)
+            self.names, origins = self.columns.names, Origins.of(self.columns, table)
+        self._orthonormalise(lookup, seen, origins)
+
+    def _orthonormalise(
+        self, lookup: Lookup, seen: np.ndarray | None, origins: Origins | None
+    ) -> None:
         self.to_terms = self._to_unit = np.eye(len(self.names))
+        self._origins = origins or Origins({}, self._to_unit)
         if self.columns is not None and self.names:
             self._to_unit = self._orthonormaliser(self.design(lookup), seen)
             self.to_terms = self._origins.change @ self._to_unit

@@ -150,7 +150,7 @@ def test_a_recursion_from_a_model_file(stjax):
         ("fit long.csv --model absent.toml", "cannot open 'absent.toml'"),
         ("fit long.csv -o long.csv", "one of the inputs"),
         ("fit long.csv -o a/b.stjax", "no folder 'a'"),
-        ("fit long.csv -o fit.pdf", "must end in .stjax, .csv, .nc or .png"),
+        ("fit long.csv -o fit.pdf", "must end in .stjax, .csv, .nc, .png, .html or .toml"),
         ("fit long.csv --header many", "the header must be a line such as 3"),
         ("fit", "Missing argument"),
         ("fits", "No such command"),

@@ -44,7 +44,7 @@ def test_readings_and_covariates(table):
 
 def test_readings_lend_their_labels():
     data = st.Panel(FRAME.iloc[::-1, MIXED], PLACES, lonlat=True, covariates={"height": HEIGHT})
-    assert data.times.equals(TIMES) and list(data.sites) == [SITES[i] for i in MIXED]
+    assert list(data.times) == list(TIMES) and list(data.sites) == [SITES[i] for i in MIXED]
     assert_array_equal(data.values[..., 0], VALUES[:, MIXED])
     assert_array_equal(data.coords, COORDS[MIXED])
     assert_array_equal(data.covariate("height")[0], HEIGHT.iloc[MIXED])
@@ -144,7 +144,7 @@ def test_a_lattice_lays_its_maps_as_the_readings_lie():
     data = st.Panel.lattice(
         cube.transpose("y", "x", "time"), covariates={"slope": slope.sortby("x").T}
     )
-    assert data.times.equals(TIMES)
+    assert list(data.times) == list(TIMES)
     assert_array_equal(data.values[..., 0], cube.to_numpy().reshape(4, 6))
     assert_array_equal(data.covariate("slope")[0], np.arange(6))
 

@@ -88,7 +88,7 @@ def test_a_loaded_fit_updates_as_the_original_does(tmp_path):
     assert loaded.loglik == pytest.approx(direct.loglik, rel=1e-10)
     np.testing.assert_allclose(loaded.params["trend"], direct.params["trend"], rtol=1e-9)
     first, second = loaded.forecast(2), direct.forecast(2)
-    assert first.indexes["time"].equals(second.indexes["time"])
+    assert list(first.indexes["time"]) == list(second.indexes["time"])
     np.testing.assert_allclose(first.to_array("kind"), second.to_array("kind"), rtol=1e-9)
 
 
@@ -106,7 +106,10 @@ def test_a_loaded_fit_updates_as_the_original_does(tmp_path):
 def test_labels_survive(labels):
     data = st.Panel(np.arange(9.0).reshape(3, 3), [0, 1, 3], **labels)
     back = panels.from_record(through_json(panels.to_record(data)))
-    pd.testing.assert_frame_equal(back.to_frame(), data.to_frame())
+    # As text, since pandas 2 tells a zone of pytz from the same one of zoneinfo.
+    frames = [each.to_frame().astype({"time": str}) for each in (back, data)]
+    pd.testing.assert_frame_equal(*frames)
+    assert str(back.times.dtype) == str(data.times.dtype)
     assert list(back.future_times(3)) == list(data.future_times(3))
     assert list(back.sites) == list(data.sites) and back.gaps == data.gaps
 

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from stjax.data import ReadWarning, find_coordinates, limits, read, read_sites
+from stjax.data import Points, ReadWarning, find_coordinates, limits, read, read_sites
 
 IDS = ["007", "7", "NA", "=1+1"]
 STATIONS = """station,lon,lat,town
@@ -211,8 +211,8 @@ def test_what_is_ambiguous_names_the_argument_that_settles_it(data, message, rem
 
 def test_uneven_times_are_points_unless_a_panel_is_asked_for():
     text = "t,7\n0,1\n2,2\n5,3"
-    with pytest.warns(st.ReadWarning, match="step="):
-        assert isinstance(load(text), st.Points)
+    with pytest.warns(ReadWarning, match="not evenly spaced"):
+        assert isinstance(load(text), Points)
     with pytest.raises(ValueError, match=r"uneven.*step="):
         load(text, scattered=False)
     assert_array_equal(load(text, step=1).values.ravel(), [1, NAN, 2, NAN, NAN, 3])
