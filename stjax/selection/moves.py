@@ -17,7 +17,7 @@ from stjax.models.model import Model
 from stjax.models.separable import Separable
 from stjax.models.starg.component import STARG
 from stjax.numerics.parameters import is_off, replace
-from stjax.space.kernels import Anisotropic, Exponential, Matern, White
+from stjax.space.kernels import Anisotropic, Exponential, Matern, Matern52, White
 from stjax.space.sites import Sites
 from stjax.time.simple import Independent, Static
 from stjax.time.varfima import VARFIMA
@@ -89,7 +89,7 @@ def _kernel(model: Model) -> Any:
 
 
 def _is_spatial(model: Model) -> bool:
-    return isinstance(_kernel(model), Exponential | Matern)
+    return isinstance(_kernel(model), Exponential | Matern | Matern52)
 
 
 def _autoregression(model: Model) -> Any:
@@ -137,7 +137,7 @@ def _local(model: Model, layout: Layout) -> list[Model]:
 
 def _no_local(model: Model, layout: Layout) -> list[Model]:
     """It may have stood in for the shape of the kernel, which was tried after it."""
-    reshaped = isinstance(getattr(_field(model), "space", None), Matern | Anisotropic)
+    reshaped = isinstance(getattr(_field(model), "space", None), Matern | Matern52 | Anisotropic)
     local: Any = model.components.get("local")
     if local is None or not reshaped:
         return []
@@ -247,3 +247,14 @@ def revived(model: Model) -> Model:
     if model.noise is None or is_off(model.noise) or isinstance(_field(model), STARG):
         return model
     return replace(model, noise=np.maximum(model.noise, np.diag(_cov(_field(model))) / 200))
+
+
+def capped(model: Model) -> Model | None:
+    """With ν = 5/2, if the field's ν has run far beyond: it may have no maximum, only a ridge."""
+    kernel, field = _kernel(model), _field(model)
+    if not isinstance(kernel, Matern) or kernel.nu < 4:
+        return None
+    space: Any = Matern52(kernel.range * np.sqrt(kernel.nu / 2.5))
+    if isinstance(field.space, Anisotropic):
+        space = replace(field.space, kernel=space)
+    return _with(model, field=replace(field, space=space))

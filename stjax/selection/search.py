@@ -136,7 +136,9 @@ class Search:
         self.bar.set_postfix_str(name, refresh=False)
         for start in starts:
             try:
-                found.append(bench.trial(start))
+                trial = bench.trial(start)
+                smoothest = step == "components" and moves.capped(trial.model)
+                found.append(bench.trial(smoothest) if smoothest else trial)
             except ValueError as error:
                 failure = error
         self.bar.update()

@@ -185,3 +185,11 @@ def test_a_lattice_gets_its_own_autoregression():
     truth = st.Model(st.STARG(phi=[0.8, 0.6, -0.5], variance=1.0, boundary="reflect"), noise=0.1)
     data = st.simulate(0, truth, st.Panel.lattice(np.zeros((14, 6, 7))))
     assert isinstance(st.auto(data, quiet=True).model.parts[0], st.STARG)
+
+
+@pytest.mark.slow
+def test_a_smoothness_with_no_maximum_is_capped():
+    year = st.datasets.us_temperature_2025()
+    data = year.select(sites=year.sites[::12], times=slice("2025-03-01", "2025-03-12"))
+    fit = st.auto(data, transform=None, quiet=True)
+    assert fit.converged and "field.space.nu" not in fit.params
