@@ -77,12 +77,17 @@ def peers(names=SETS):
         )
 
 
-def pm10_departures():
-    """How far each estimate by neighbours lies from the exact one, in standard errors."""
+def pm10_departures(simulated=False):
+    """How far each estimate by neighbours lies from the exact one, in standard errors.
+
+    `simulated` replaces the readings by a draw from their own fit, so that the model is true.
+    """
     import stjax as st
     from bench import workloads
 
     data = workloads.real("de_pm10_2005")
+    if simulated:
+        data = st.simulate(0, st.fit(workloads.UNFITTED, data).model, data)
     exact, near = (st.fit(workloads.UNFITTED, data, solver=s) for s in ("auto", "neighbours"))
     return {k: ((near.params[k] - v) / exact.stderr[k]).item() for k, v in exact.params.items()}
 
@@ -99,7 +104,8 @@ def jason3_departures():
 
 
 def estimates():
-    for name, found in {"de_pm10_2005": pm10_departures(), "jason3": jason3_departures()}.items():
+    rows = {"de_pm10_2005": pm10_departures(), "a draw from its fit": pm10_departures(True)}
+    for name, found in (rows | {"jason3": jason3_departures()}).items():
         measure.print_table([{name: "standard errors away"} | found])
 
 

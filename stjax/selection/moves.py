@@ -143,6 +143,8 @@ def _no_local(model: Model, layout: Layout) -> list[Model]:
         return []
     memory = min(np.max(getattr(local.time, "ar", 0)), 0.999)
     faint = np.trace(_cov(local)) / (1 - memory**2) < np.trace(_small(model)) / 10
+    if not is_off(model.noise):  # It takes over what the local part held.
+        model = replace(model, noise=model.noise + np.diag(_cov(local)))
     return [_with(model, local=None)] if memory < 0.5 or faint else []
 
 

@@ -219,7 +219,10 @@ class Search:
             starts = move(best.model, self.layout)
             if not starts or any(self.overrules(start, best.model) for start in starts):
                 continue
-            starts = starts if "noise" in self.options.fixed else list(map(moves.revived, starts))
+            if "noise" in self.options.fixed:
+                starts = [replace(start, noise=best.model.noise) for start in starts]
+            else:
+                starts = list(map(moves.revived, starts))
             if reason := self.why_not_tried(starts, bench):
                 self.record("components", name, None, reason, 0.0)
                 skipped += [name] * reason.endswith("budget")

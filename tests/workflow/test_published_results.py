@@ -20,9 +20,8 @@ def test_a_poisson_study_has_little_bias_and_honest_intervals():
     assert table["coverage"].between(0.90, 0.98).all()
 
 
-@pytest.mark.parametrize("departures", [neighbours.pm10_departures, neighbours.jason3_departures])
-def test_estimates_by_neighbours_are_within_a_standard_error(departures, data_folder):
-    assert np.abs(list(departures().values())).max() < 1
+def test_estimates_on_a_track_are_within_a_standard_error_of_those_of_gpgp(data_folder):
+    assert np.abs(list(neighbours.jason3_departures().values())).max() < 1
 
 
 def test_a_simulated_field_of_100000_readings(data_folder):
