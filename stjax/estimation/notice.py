@@ -1,5 +1,7 @@
 """What to tell the user before a long fit: how long, why, and what would be quicker."""
 
+import numpy as np
+
 from stjax.estimation.estimator import Estimator
 from stjax.estimation.vecchia import Vecchia
 from stjax.models.model import Model
@@ -64,10 +66,9 @@ def _explained(model: Model, problem: Problem, solver: str) -> tuple[str, str]:
     if solver == "spectral" and isinstance(model.parts[0], STARG) and problem.gaps.ragged:
         remedy = "drop cells that are never seen, and give STARG weights=st.lattice.weights(data)"
     if solver in ("eigen", "spectral") and problem.gaps.ragged > 3 * sites:
-        return (
-            f"each of {problem.gaps.ragged:,} gaps costs the square of the {sites:,} sites",
-            remedy,
-        )
+        missing = np.isnan(problem.values)
+        gaps = (missing & ~missing.all(axis=1, keepdims=True)).sum()
+        return f"each of {gaps:,} gaps costs the square of the {sites:,} sites", remedy
     if solver == "dense" and split(lasting_apart(model.parts)[0]) is None:
         cause = f"its components share no eigenvectors, so each of {steps:,} times costs"
         return (

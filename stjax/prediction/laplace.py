@@ -1,4 +1,8 @@
-"""Predictions of a model with a family: Gaussian ones, from pseudo-readings at the mode."""
+"""Predictions of a model with a family: Gaussian ones, from pseudo-readings at the mode.
+
+These are moved for the posterior's skew. A count of 0 cuts off the upper tail, and a Gaussian that
+is centred at the mode would overstate every mean near it.
+"""
 
 import dataclasses
 import functools
@@ -78,8 +82,9 @@ class LaplacePredictor(Predictor):
 
     def _pseudo(self, model: Model, problem: Problem, trend: np.ndarray, mode: Mode) -> Problem:
         check_mode(mode, self.encoder, self.data)
-        values, variances, _ = _expanded(self._solver(problem), model, problem, mode.eta, False)
-        return _with_pseudo(problem, trend, values, variances)
+        return _with_pseudo(
+            problem, trend, *_at_mode(self._solver(problem), model, problem, mode.eta, None)
+        )
 
     def _filtered(self, model: Model, trend: np.ndarray) -> Problem:
         """Pseudo-readings that rest on no later reading: each is at its own time's filtered mode.
@@ -96,18 +101,23 @@ class LaplacePredictor(Predictor):
         offset = 0.0 if problem.offset is None else problem.offset
         noise, gaps = noise_variance(model.noise, problem.known), np.isnan(problem.values)
         family: Any = model.family
-        eta = np.full(problem.shape, np.nan)
+        eta, spread = np.full(problem.shape, np.nan), np.zeros(problem.shape)
         for _ in range(_PASSES):
-            found = _expanded(solver, model, problem, eta, True, trend)
-            values, variances, (eta, unit) = jax.tree.map(np.asarray, found)
+            found = _stepping(solver, model, problem, eta, trend)
+            values, variances, eta, unit = jax.tree.map(np.asarray, found)
             pseudo = _with_pseudo(problem, trend, values, variances)
-            signal = predict_arrays(working_model(model), pseudo, own, 0, self.options.solver)[0]
-            signal += offset
-            step = np.where(gaps, 0, signal + (values - signal) * noise / (noise + variances) - eta)
+            signal, spread = predict_arrays(
+                working_model(model), pseudo, own, 0, self.options.solver
+            )
+            kept = variances / (noise + variances)
+            spread = kept * (kept * spread + noise)
+            step = np.where(gaps, 0, values + (signal + offset - values) * kept - eta)
             if not abs(step / unit).max() > _SETTLED:
                 break
             eta = eta + (step if family.constant_information else step.clip(-1.5 * unit, unit))
-        return pseudo  # pyright: ignore[reportPossiblyUnboundVariable]
+        if family.constant_information:
+            return pseudo  # pyright: ignore[reportPossiblyUnboundVariable]
+        return _with_pseudo(problem, trend, *_at_mode(solver, model, problem, eta, spread))
 
     def _refreshed(self, model: Model, problem: Problem) -> tuple[Evaluation, Problem]:
         """The likelihood and the best trend of other data, and their pseudo-readings."""
@@ -189,20 +199,28 @@ def _with_pseudo(problem: Problem, trend: np.ndarray, values: Any, variances: An
 
 
 @compiling.jit
-def _expanded(
-    solver: Solver, model: Model, problem: Problem, eta: Any, stepping: bool, trend: Any = None
-) -> tuple[Array, Array, tuple[Array, Array]]:
-    """Pseudo-readings around `eta` and their variances; then that point, and its unit.
-
-    `stepping` asks for those of a step towards the mode, which is the first where `eta` is NaN.
-    """
+def _at_mode(
+    solver: Solver, model: Model, problem: Problem, eta: Any, spread: Any
+) -> tuple[Array, Array]:
+    """Pseudo-readings and their variances. `spread` is as in `Latent.skew`."""
     latent = Latent.of(solver, model, problem)
     variances = latent.variances(eta)
-    if stepping:
-        guess, first = latent.with_trend(trend).first_step()
-        variances = jnp.where(jnp.isnan(eta), first, latent.step_variances(eta))
-        eta = jnp.where(jnp.isnan(eta), guess, eta)
-    return eta + variances * latent.score(eta), variances, (eta, latent.unit(1 / variances))
+    return eta + variances * latent.score(eta) + latent.skew(eta, spread), variances
+
+
+@compiling.jit
+def _stepping(
+    solver: Solver, model: Model, problem: Problem, eta: Any, trend: Any
+) -> tuple[Array, Array, Array, Array]:
+    """Those of a step from `eta` towards the mode; then that point, and its unit.
+
+    The step is the first where `eta` is NaN.
+    """
+    latent = Latent.of(solver, model, problem)
+    guess, first = latent.with_trend(trend).first_step()
+    variances = jnp.where(jnp.isnan(eta), first, latent.step_variances(eta))
+    eta = jnp.where(jnp.isnan(eta), guess, eta)
+    return eta + variances * latent.score(eta), variances, eta, latent.unit(1 / variances)
 
 
 @compiling.jit

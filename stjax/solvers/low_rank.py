@@ -23,6 +23,7 @@ from stjax.models.problem import Observations, Problem
 from stjax.numerics.gls import Profile
 from stjax.numerics.linalg import safe_power
 from stjax.numerics.parameters import is_off, parameters, replace
+from stjax.solvers import costs
 from stjax.solvers.dense import StateField, filter_inputs
 from stjax.solvers.solver import Field, Parts, Plan, Posterior, Solver, Task
 from stjax.space.sites import Sites
@@ -177,15 +178,11 @@ class LowRankSolver(Solver):
         width = sum(form.states for form in outlines) + rank * variables
         columns = 1 + problem.design.shape[2] * variables + sum(len(f.diffuse) for f in outlines)
         distinct = steps if problem.gaps.ragged or model.known_variance else 1
-        flops = distinct * variables * rank**2 * (4 * sites + 40 * rank) + errors * sites**2 * (
-            sites + 6 * steps * columns
-        )
-        flops += steps * (
-            4 * width**3
-            + 12 * columns * width**2
-            + 8 * sites * variables * rank * columns
-            + 3e5 * (rank > 3)
-        )
+        collapsing = distinct * variables * rank**2 * (4 * sites + 40 * rank)
+        whitening = errors * sites**2 * (sites + 6 * steps * columns)
+        step = 4 * width**3 + 12 * columns * width**2 + 8 * sites * variables * rank * columns
+        flops = costs.flops(costs.Work(products=collapsing + whitening))
+        flops += costs.flops(costs.Work(products=step, kernels=7.5 * (rank > 3)), times=steps)
         numbers = (
             6 * sites * (rank + steps * variables * columns)
             + 5 * steps * width**2

@@ -29,15 +29,20 @@ def fit():
 
 
 def dense(values, trend, ahead=0):
-    """The value, and `eta`'s mode and covariance at all the places, the trend's error included."""
+    """The value, and `eta`'s mean and covariance at all the places, the trend's error included."""
     steps = len(values) + ahead
     y = np.pad(values, ((0, ahead), (0, len(NEW))), constant_values=np.nan)
     cov, mean = families.covariance(0.5, 0.6, 0.3, steps, PLACES), np.tile(np.log(SIZE), steps)
-    value, mode, _ = families.laplace(families.poisson(), cov, y, mean + trend)
+    value, mode, held = families.laplace(families.poisson(), cov, y, mean + trend)
     precision = np.linalg.inv(cov)
     precision -= np.outer(*[precision.sum(axis=0)] * 2) / precision.sum()
     spread = np.linalg.inv(precision + np.diag(np.isfinite(y).ravel() * np.exp(mode)))
-    return value, mode.reshape(steps, -1), spread
+    return value, (mode + held @ skew(y.ravel(), mode, held)).reshape(steps, -1), spread
+
+
+def skew(y, mode, cov):
+    """Half the third derivative of each Poisson log-density, times its cell's variance."""
+    return np.isfinite(y) * -np.exp(mode) * np.diag(cov) / 2
 
 
 def test_the_trend_is_at_the_maximum_and_the_summary_names_the_approximation(fit):
@@ -70,14 +75,32 @@ def test_predictions_are_means_on_the_scale_of_the_data(fit):
         fit.predict(NEW[["x", "y"]])
 
 
+@pytest.mark.parametrize("noise", [0, 0.5])
+def test_means_beside_zeros_are_near_those_of_the_true_posterior(noise):
+    """The cells are independent, so quadrature gives the truth."""
+    alone = st.Separable(st.White(), st.Independent(1.0 - noise))
+    fit = st.condition(st.Model(alone, None, family="poisson", noise=noise), panel(VALUES))
+    eta, seen = np.linspace(-9, 6, 3001), np.isfinite(VALUES)
+    weights = stats.norm.pdf(eta) * stats.poisson.pmf(VALUES[seen][:, None], np.exp(eta))
+    signal = np.exp((1 - noise) * eta + noise * (1 - noise) / 2 + noise / 2)
+    expected = weights @ signal / weights.sum(axis=1)
+    _, mode, cov = families.laplace(families.poisson(), np.eye(seen.sum()), VALUES[seen])
+    share = 1 - noise
+    at_mode = np.exp(share * mode + (share**2 * np.diag(cov) + noise * share + noise) / 2)
+    for found in fit.smooth(noise=True), fit.predict(lead=0, noise=True):
+        errors = found["prediction"].values[seen, 0] - expected
+        assert (abs(errors) < abs(at_mode - expected) / 4).all()
+
+
 def test_a_lead_uses_each_time_s_own_filtered_mode_and_nothing_later(fit):
     trend = fit.params["trend"].item() + np.log(SIZE[:SITES])
     shocks = families.covariance(0.5, 0, 0.3, 1)
-    mean, cov, expected = np.zeros(SITES), shocks / (1 - 0.6**2), []
+    mean, shift, cov, expected = np.zeros(SITES), np.zeros(SITES), shocks / (1 - 0.6**2), []
     for row in VALUES:
-        expected.append(np.exp(trend + mean + np.diag(cov) / 2))
-        _, mode, cov = families.laplace(families.poisson(), cov, row, trend + mean)
-        mean, cov = 0.6 * (mode - trend), 0.6**2 * cov + shocks
+        expected.append(np.exp(trend + mean + shift + np.diag(cov) / 2))
+        _, mode, after = families.laplace(families.poisson(), cov, row, trend + mean)
+        shift = 0.6 * after @ (np.linalg.solve(cov, shift) + skew(row, mode, after))
+        mean, cov = 0.6 * (mode - trend), 0.6**2 * after + shocks
     np.testing.assert_allclose(fit.predict(lead=1)["prediction"][..., 0], expected, rtol=1e-6)
     scores = fit.cross_validate("rolling", start=2)
     np.testing.assert_allclose(scores.predictions["prediction"][2:, :, 0], expected[2:], rtol=1e-6)

@@ -14,6 +14,10 @@ def test_the_level_variance_of_alcohol_deaths_is_that_of_kfas(data_folder):
     assert counts.alcohol()["level variance"] == pytest.approx(0.0053, abs=5e-5)
 
 
+def test_the_tweedie_power_of_cod_catches_is_that_of_sdmtmb_on_a_mesh(data_folder):
+    assert counts.pcod_power(10.0)["power"] == pytest.approx(1.58, abs=0.03)
+
+
 def test_a_poisson_study_has_little_bias_and_honest_intervals():
     table = counts.poisson_study().table
     assert (abs(table["rel_bias"]) < 0.05).all()

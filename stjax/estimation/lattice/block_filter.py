@@ -28,6 +28,7 @@ from stjax.models.starg.component import STARG
 from stjax.models.starg.terms import companion, transposed
 from stjax.numerics.gls import Profile, profile
 from stjax.numerics.lyapunov import stationary_cov
+from stjax.solvers import costs
 from stjax.solvers.solver import Parts, Plan, Posterior, Solver, Task
 from stjax.solvers.spectral import CellField
 
@@ -66,7 +67,8 @@ class Blocks(Solver):
     def cost(self, model: Model, problem: Problem, task: Task) -> Plan:
         field, steps = _field(model.parts), problem.shape[0]
         blocks, width = self._windows(field)[0].shape
-        flops = 30.0 * blocks * steps * (max(field.p, 1) * width) ** 3
+        step = costs.Work(products=30.0 * (max(field.p, 1) * width) ** 3)
+        flops = costs.flops(step, times=blocks * steps)
         held = max(self._numbers(field, steps, task), _BATCH_NUMBERS)
         return Plan(self, flops, 8 * (held + 8 * steps * blocks * width * problem.design.shape[2]))
 

@@ -98,6 +98,20 @@ class Latent(eqx.Module):
         least = jnp.finfo(eta.dtype).eps ** 0.5 * jax.lax.stop_gradient(self.score(eta)) ** 2
         return self.inverted(jnp.maximum(self.family.information(self.values, eta), least))
 
+    def skew(self, eta: Array, spread: Array | None = None) -> Array:
+        """What to add to the pseudo-readings at the mode, so that smoothing them gives the mean.
+
+        To first order the mean exceeds the mode by `Σ (ℓ''' diag Σ) / 2`, where `Σ` is the
+        posterior covariance. `spread` is its diagonal; by default that given all the readings.
+        """
+        if self.family.constant_information:
+            return jnp.zeros_like(eta)
+        variances, slopes = jax.jvp(self.variances, (eta,), (jnp.ones_like(eta),))
+        if spread is None:
+            inverse = -2 * jax.grad(lambda d: self.gaussian(0 * eta, d).value)(variances)
+            spread = variances * jnp.clip(1 - variances * inverse, 0, 1)
+        return jnp.where(self.seen, spread * slopes / variances / 2, 0)
+
     def step_variances(self, eta: Array) -> Array:
         """The same, for a step towards the mode."""
         return self.inverted(self.family.step_weight(self.values, eta))
