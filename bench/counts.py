@@ -5,14 +5,12 @@
 
 import sys
 
-import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax.scipy.linalg import solve_triangular
 
 import stjax as st
 from bench import measure, scattered
+from bench.mesh import OnMesh, mesh
 from bench.workloads import real
 
 YEARS = [2003, 2004, 2005, 2007, 2009, 2011, 2013, 2015, 2017]
@@ -40,49 +38,32 @@ def _trawls():
     return st.Points(rows["density"], rows[["X", "Y"]], rows["year"], covariates=rows[["depth"]])
 
 
-class OnKnots(st.Kernel):
-    """What a kernel's field at the knots explains of it elsewhere: nothing finer than they are."""
-
-    kernel: st.Kernel = eqx.field(metadata={"inline": True})
-    knots: np.ndarray = st.constant()
-
-    def between(self, first, second):
-        root = jnp.linalg.cholesky(self.kernel.between(self.knots, self.knots))
-        a, b = (
-            solve_triangular(root, self.kernel.between(self.knots, x), lower=True)
-            for x in (first, second)
-        )
-        return a.T @ b
+def _matern(data, cutoff):
+    """Of ν = 1: exact, or on a mesh whose nodes are `cutoff` km apart. And what is then fixed."""
+    if cutoff is None:
+        return st.Matern(8.0, 1.0), ["space.nu"]
+    return OnMesh(*mesh(data.coords, cutoff), 8.0), []
 
 
-def _knots(places, cutoff=10.0):
-    """As the mesh of sdmTMB's examples: each place that is `cutoff` km from all earlier knots."""
-    kept = places[:1]
-    for place in places:
-        if np.linalg.norm(kept - place, axis=1).min() >= cutoff:
-            kept = np.vstack([kept, place])
-    return kept
-
-
-def pcod_power(on_knots):
-    data, kernel = _trawls(), st.Matern(8.0, 1.0)
-    field = st.Separable(
-        OnKnots(kernel, _knots(data.coords)) if on_knots else kernel, st.Static(3.0)
-    )
-    fit = st.fit(st.Model(field, "cr(depth, df=6) - 1", family="tweedie"), data, fixed="space.nu")
+def pcod_power(cutoff=None):
+    kernel, fixed = _matern(data := _trawls(), cutoff)
+    model = st.Model(st.Separable(kernel, st.Static(3.0)), "cr(depth, df=6) - 1", family="tweedie")
+    fit = st.fit(model, data, fixed=fixed)
     return {name: fit.params[f"family.{name}"].item() for name in ("power", "dispersion")} | {
         "field sd": fit.params["time.cov"].item() ** 0.5,
         "√8 range": 8**0.5 * fit.params["space.range"].item(),
     }
 
 
-def pcod_index(on_knots):
-    """Each year's log index less sdmTMB's, in its standard errors."""
-    kernel = st.Matern(8.0, 1.0)
-    kernel = OnKnots(kernel, _knots(_trawls().coords)) if on_knots else kernel
-    lasting, yearly = (st.Separable(kernel, time) for time in (st.Static(3.0), st.Independent(1.0)))
-    model = st.Model({"lasting": lasting, "yearly": yearly}, "C(step)", family="tweedie")
-    fit = st.fit(model, _trawls(), fixed=["lasting.space.nu", "yearly.space.nu"])
+def pcod_index(cutoff=None):
+    """Each year's log index less sdmTMB's, in its standard errors.
+
+    As in sdmTMB, the lasting field and the yearly one share their range: the second is the nugget
+    of a correlation in time that never falls.
+    """
+    kernel, fixed = _matern(data := _trawls(), cutoff)
+    field = st.Separable(kernel, st.Continuous(st.Exponential(1e12, 0.25), 4.0))
+    fit = st.fit(st.Model(field, "C(step)", family="tweedie"), data, fixed=[*fixed, "time.range"])
     cells = scattered.table("qcs_grid")[["X", "Y"]].to_numpy()
     found = fit.total(cells, 4e-3, times=YEARS)
     tonnes, sd = (found[name].values.ravel() for name in ("prediction", "sd"))
@@ -152,10 +133,10 @@ def _row(work):
 
 PARTS = {
     "alcohol": _row(alcohol),
-    "pcod": _row(lambda: pcod_power(on_knots=False)),
-    "pcod-knots": _row(lambda: pcod_power(on_knots=True)),
-    "index": lambda: measure.print_table(pcod_index(on_knots=False).to_dict("records")),
-    "index-knots": lambda: measure.print_table(pcod_index(on_knots=True).to_dict("records")),
+    "pcod": _row(pcod_power),
+    "pcod-mesh": _row(lambda: pcod_power(10.0)),
+    "index": lambda: measure.print_table(pcod_index().to_dict("records")),
+    "index-mesh": lambda: measure.print_table(pcod_index(10.0).to_dict("records")),
     "poisson": lambda: print(poisson_study(), "\n"),
     "outliers": _row(outliers),
     "flu": _row(flu),
