@@ -84,7 +84,7 @@ def guarded(command: Callable[..., None], flags: frozenset[str]) -> Callable[...
         def warn(message: Any, *_: Any) -> None:
             say(f"stjax: warning: {with_flags(str(message), flags)}", stderr)
 
-        if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+        if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(errors="backslashreplace")
         progress = io.StringIO() if given.get("quiet") else stderr
         try:

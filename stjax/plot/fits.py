@@ -48,8 +48,7 @@ def forecast(
             "a fan needs a Panel's station; for Points, use plot.maps(fit.forecast(...))"
         )
     site = data.sites[0 if site is None else find(data.sites, [site], "site")[0]]
-    options = {"covariates": covariates, "noise": noise}
-    fan = [fit.forecast(steps, [str(site)], level=level, **options) for level in levels]
+    fan = fit.fan(steps, [str(site)], levels, covariates=covariates, noise=noise)
     history = max(4 * steps, 20) if history is None else history
     return fan_after(data, site, fan, history, actual, variable, ax)
 

@@ -249,7 +249,10 @@ class Toeplitz(Eigen):
             columns += 2 * min(problem.gaps.total, steps * variables)
         cells, smoothing = steps * sites * variables, task != "likelihood"
         elements = steps**2 * variables**3 * banks + 60 * cells * variables * columns
-        elements = elements * (1 + 3 * smoothing) + smoothing * steps * cells * variables * columns
+        elements = (
+            elements * (1 + 3 * smoothing)
+            + (task == "filter") * steps * cells * variables * columns
+        )
         work = Work(elements=elements, kernels=40 * steps)
         return work, 20 * cells * (columns + 2 * variables)
 

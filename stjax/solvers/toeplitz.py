@@ -100,7 +100,8 @@ class ToeplitzBank(Bank):
         """Add up what each innovation says about the signals, by a lattice recursion.
 
         At order `n`, `ahead[i]` is the covariance of the forward error at time `n` with the signals
-        at time `i - T + 1`, and `behind[i]` that of the backward error.
+        at time `i - T + 1`, and `behind[i]` that of the backward error. Given all the data, only
+        the variances need the recursion, and the means come by transforms.
         """
         autocov, scale = self._scaled()
         steps, total = self.steps, self.steps + horizon
@@ -118,18 +119,20 @@ class ToeplitzBank(Bank):
 
         def visit(state: Any, order: toeplitz.Order) -> Any:
             ahead, behind, means, explained, errors, logdet = state
-            error = product(order.white, toeplitz.recent(data, order))
             gain = product(order.white, ahead[:, :, steps - 1 :])
             if lead is not None:
                 gain *= (order.lags <= jnp.arange(total) - lead)[:, None]
+                error = product(order.white, toeplitz.recent(data, order))
+                means += product(transpose(gain), error)
+                errors = errors.at[order.lags].set(error[:, :, 0])
             split = by_signal(gain)
             later = toeplitz.delay(ahead)
             return (
                 later - product(order.reflection, behind),
                 behind - product(order.back_reflection, later),
-                means + product(transpose(gain), error),
+                means,
                 explained + (split[:, :, None] * split[:, None]).sum(axis=0),
-                errors.at[order.lags].set(error[:, :, 0]),
+                errors,
                 logdet + order.logdet,
             )
 
@@ -137,20 +140,26 @@ class ToeplitzBank(Bank):
         explained = jnp.zeros((count, count, variables, total, autocov.shape[3]))
         errors = jnp.zeros((total, *columns.shape[1:]))
         start = (cross, cross, means, explained, errors, jnp.zeros(autocov.shape[3]))
-        _, _, means, explained, errors, logdet = toeplitz.recurse(autocov, visit, start)[0]
+        (_, _, means, explained, errors, logdet), last = toeplitz.recurse(autocov, visit, start)
         priors = jnp.stack(
             [jnp.diag(a[:, :, 0])[:, None] * s for a, s in zip(self.autocovs, sizes, strict=False)]
         )
         covs = jnp.eye(count)[:, :, None, None, None] * priors[:, :, None] - explained
-        errors /= jnp.sqrt(scale)
-        grams = None
-        if lead is not None:
+        if lead is None:
+            solved = toeplitz.Inverse.of(logdet, last).solve(_time_third(columns))
+            gram, grams = cross_products(columns, _time_first(solved) / scale), None
+            solved = jnp.pad(solved, ((0, 0), (0, 0), (0, horizon), (0, 0)))
+            pairs = zip(self.autocovs, sizes, strict=False)
+            means = jnp.vstack([toeplitz.multiply(a[..., None], solved) * s for a, s in pairs])
+        else:
+            errors /= jnp.sqrt(scale)
+            gram = cross_products(errors, errors)
             grams = delayed(jnp.cumsum(cross_products(errors, errors, by_time=True), axis=0), lead)
         return Signals(
             _time_first(means).reshape(total, count, variables, -1, len(scale)),
             jnp.moveaxis(covs, 3, 0) * scale,
             (logdet + self._cells() * jnp.log(scale)).sum(),
-            cross_products(errors, errors),
+            (gram + gram.T) / 2,
             grams,
             None,
         )

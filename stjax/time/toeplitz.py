@@ -149,6 +149,12 @@ class Inverse(NamedTuple):
     forward: Array
     backward: Array
 
+    @classmethod
+    def of(cls, logdet: Array, last: Order) -> "Inverse":
+        """From the predictors of the highest order."""
+        forward, backward = (last.white, last.forward), (last.back_white, last.backward)
+        return cls(logdet, product(*forward), product(*backward))
+
     def solve(self, data: Array) -> Array:
         steps, spectrum = data.shape[2], _spectrum(data)
 
@@ -174,10 +180,7 @@ class Inverse(NamedTuple):
 def invert(autocov: Array) -> Inverse:
     """Factorise in `O(T²)` time and `O(T)` memory. Use `logdet` and `solve` for reverse mode."""
     zero = jnp.zeros(autocov.shape[3], autocov.dtype)
-    logdet, last = recurse(autocov, lambda total, order: total + order.logdet, zero)
-    return Inverse(
-        logdet, product(last.white, last.forward), product(last.back_white, last.backward)
-    )
+    return Inverse.of(*recurse(autocov, lambda total, order: total + order.logdet, zero))
 
 
 @jax.custom_jvp

@@ -37,6 +37,14 @@ assert not {"jax", "numpy", "pandas", "matplotlib", "rich", "stjax.cli.inputs"} 
     assert done.stdout.count("Usage: stjax") == 8 and "--sites FILE" in done.stdout
 
 
+def test_names_that_the_terminal_cannot_show_are_escaped(tmp_path):
+    table = tmp_path / "readings.csv"
+    rows = [f"2024-01-1{day},{place},1.5" for day in "012" for place in ("Köln,7,51", "Bonn,7,50")]
+    table.write_text("\n".join(["date,station,lon,lat,pm10", *rows]), encoding="utf-8")
+    script = f"from stjax.cli import main; assert main(['inspect', {str(table)!r}]) == 0"
+    assert r"K\xf6ln" in python(script, PYTHONIOENCODING="ascii:surrogateescape").stdout
+
+
 @pytest.mark.skipif(sys.platform == "win32", reason="Windows has no XDG_CACHE_HOME")
 @pytest.mark.slow
 def test_a_second_run_finds_its_programs_in_the_cache(files, tmp_path):

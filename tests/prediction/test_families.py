@@ -75,6 +75,13 @@ def test_predictions_are_means_on_the_scale_of_the_data(fit):
         fit.predict(NEW[["x", "y"]])
 
 
+def test_a_fan_is_the_forecast_at_each_level(fit):
+    for level, found in zip([0.5, 0.9], fit.fan(2, NEW, [0.5, 0.9], noise=True), strict=True):
+        assert found.identical(fit.forecast(2, NEW, noise=True, level=level))
+    with pytest.raises(ValueError, match="level is 95"):
+        fit.fan(2, NEW, [95])
+
+
 @pytest.mark.parametrize("noise", [0, 0.5])
 def test_means_beside_zeros_are_near_those_of_the_true_posterior(noise):
     """The cells are independent, so quadrature gives the truth."""

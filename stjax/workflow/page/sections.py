@@ -213,8 +213,7 @@ def _forecast(fit: Any, variable: str) -> Blocks:
         n: _typical(values[:, min(recent.argmax(), values.shape[1] - 1)])
         for n, values in changing.items()
     }
-    options = {"covariates": future or None, "noise": True}
-    fan = [fit.forecast(steps, [str(site)], level=p, **options) for p in (0.5, 0.8, 0.95)]
+    fan = fit.fan(steps, [str(site)], covariates=future or None, noise=True)
     text = f"Readings at {site}, the station with the most recent ones, for {steps} times ahead."
     yield paragraph(text + f" It holds {', '.join(future)} at the station's median." * bool(future))
     yield figure(

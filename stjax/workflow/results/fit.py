@@ -303,15 +303,33 @@ class Fit(Result):
         parameter_error: bool = False,
     ) -> "xr.Dataset":
         """The `steps` times after the data. The other arguments are those of `predict`."""
+        options = {"noise": noise, "level": level, "parameter_error": parameter_error}
+        return self.predict(at, times=self._ahead(steps), covariates=covariates, **options)
+
+    def _ahead(self, steps: int) -> Any:
         if not isinstance(steps, int | np.integer) or steps < 1:
             raise ValueError(f"steps is {steps!r}, but it must be a whole number from 1")
-        times = (
-            self.history.future_times(steps)
-            if isinstance(self.history, PointHistory)
-            else self.history.latest.future_times(steps)
-        )
-        options = {"noise": noise, "level": level, "parameter_error": parameter_error}
-        return self.predict(at, times=times, covariates=covariates, **options)
+        if isinstance(self.history, PointHistory):
+            return self.history.future_times(steps)
+        return self.history.latest.future_times(steps)
+
+    @in_float64
+    def fan(
+        self,
+        steps: int,
+        at: Any = None,
+        levels: Sequence[float] = (0.5, 0.8, 0.95),
+        *,
+        covariates: Any = None,
+        noise: bool = False,
+    ) -> "list[xr.Dataset]":
+        """A `forecast` for each of `levels`, at the cost of one."""
+        for level in levels:
+            normal_quantile(level)
+        targets = self.targets(at, self._ahead(steps), covariates)
+        law, coordinates = self._law(targets, None, noise), targets.coordinates()
+        found = (labelling.dataset(law.summary(level), level, coordinates) for level in levels)
+        return [arranged(targets, dataset) for dataset in found]
 
     @in_float64
     def sample(
