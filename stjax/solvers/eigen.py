@@ -23,6 +23,7 @@ from stjax.solvers.frames import (
     ModalField,
     Rotation,
     balanced,
+    checked,
     kernel_bank,
     lasting_apart,
     separated,
@@ -189,8 +190,9 @@ class Eigen(Solver):
         matrix, balance = balanced(kernel, observations)
         vectors = jnp.linalg.eigh(lax.stop_gradient(matrix))[1]
         rotated = stored(vectors.T) @ matrix @ vectors
-        bank = self.bank(processes, jnp.diag(rotated), observations, balance, horizon)
-        rotation = Rotation.of(jnp.diag(rotated), vectors, balance)
+        weights = checked(jnp.diag(rotated), processes, observations)
+        bank = self.bank(processes, weights, observations, balance, horizon)
+        rotation = Rotation.of(weights, vectors, balance)
         holes, capacity, forth = self.holes(observations), self.capacity(observations), rotation[0]
         columns = rotated_columns(
             observations, holes, capacity, lambda x: x @ forth, lambda i: forth[i]

@@ -86,6 +86,16 @@ def balanced(kernel: Kernel, observations: Observations) -> tuple[Array, Balance
     return jnp.eye(len(matrix)) - rest, balance
 
 
+def checked(weights: Array, processes: list[Process], observations: Observations) -> Array:
+    """A kernel's eigenvalues, or NaN if one is only rounding error and nothing is added to it.
+
+    Its sign is then chance, and a positive one would give a finite likelihood that means nothing.
+    """
+    if is_off(observations.noise) and len(processes) == 1:
+        return jnp.where(inverse_eigenvalues(weights).all(), weights, jnp.nan)
+    return weights
+
+
 def kernel_bank(
     processes: list[Process], weights: Array, observations: Observations, balance: Balance | None
 ) -> KalmanBank:
@@ -247,8 +257,6 @@ def _modes(
     weights: Array, vectors: Array, parts: Parts, observations: Observations, balance: Any
 ) -> tuple[KalmanBank, Rotation]:
     processes = separated(parts)[1]
-    if is_off(observations.noise) and len(processes) == 1:
-        # The gaps may hide what makes the complete panel singular, and rounding must not.
-        weights = jnp.where(inverse_eigenvalues(weights).all(), weights, jnp.nan)
+    weights = checked(weights, processes, observations)
     bank = kernel_bank(processes, weights, observations, balance)
     return bank, Rotation.of(weights, vectors, balance)

@@ -141,3 +141,14 @@ def test_simulation(name):
     factor = np.linalg.cholesky(case.total(X)[np.ix_(seen, seen)])
     white = np.linalg.solve(factor, np.reshape(draws, (count, -1))[:, seen].T)
     assert_allclose(white @ white.T / count, np.eye(seen.sum()), atol=6 / np.sqrt(count))
+
+
+@pytest.mark.parametrize("solver", ["eigen", "toeplitz"])
+def test_an_eigenvalue_that_is_only_rounding_gives_no_likelihood(solver):
+    model = st.Model(st.Separable(st.Gaussian(1.0), st.AR(1, 0.5, 1.0)), noise=0)
+    rng = np.random.default_rng(0)
+    for _ in range(8):
+        places = rng.uniform(0, 3, (6, 2))
+        places[1] = places[0] + 2e-8
+        data = st.Panel(rng.normal(size=(5, 6)), places)
+        assert st.loglik(model, data, solver=solver) == -np.inf
