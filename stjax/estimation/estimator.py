@@ -115,6 +115,10 @@ class Estimator(eqx.Module):
         reported = [*(v.ravel() for v in values.values()), self.to_terms @ coefficients]
         return loss, (jnp.concatenate(reported), (value, root, memory))
 
+    def point(self, x: Any, problem: Any) -> Point:
+        """The loss and its gradient, compiled."""
+        return _point(self, x, problem)
+
     def run(
         self,
         problem: Any,
@@ -143,7 +147,7 @@ class Estimator(eqx.Module):
 
         def function(x: Any) -> Point:
             nonlocal compiled, best
-            point = _point(compiled, x, problem)
+            point = compiled.point(x, problem)
             if not traced:
                 point = jax.tree.map(np.asarray, point)
                 if point.loss < best:
@@ -174,7 +178,7 @@ class Estimator(eqx.Module):
 
     def gradient(self, problem: Any) -> np.ndarray:
         """Of the loss, at the start."""
-        return np.asarray(_point(self._for_compiling(), self.start, problem).gradient)
+        return np.asarray(self._for_compiling().point(self.start, problem).gradient)
 
     def _for_compiling(self) -> "Estimator":
         """Without the options that the loss does not read, so that they cause no recompiling."""

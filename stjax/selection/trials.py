@@ -17,6 +17,7 @@ from stjax.numerics.optimize import Curvature
 from stjax.numerics.parameters import parameters, replace, with_parameters
 from stjax.selection.charges import charge
 from stjax.selection.moves import Layout
+from stjax.selection.tabulated import sharing_programs
 
 _READINGS, _TIMES = 40_000, 400
 """A stretch has this many readings or this many times, whichever is more."""
@@ -99,7 +100,7 @@ class Bench(NamedTuple):
     def trial(self, model: Model) -> Trial:
         _, problem, estimator = self.setup(model)
         options = estimator.options._replace(max_steps=_EVALUATIONS)
-        found = replace(estimator, options=options).run(problem, rough=True)
+        found = sharing_programs(replace(estimator, options=options)).run(problem, rough=True)
         if not np.isfinite(found.loglik):
             raise ValueError("the covariance of the data is singular; give the model noise")
         values = estimator.by_name(found.values, problem.shape[2], lambda value: value)
