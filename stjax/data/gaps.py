@@ -24,10 +24,10 @@ def count_gaps(values: Any) -> Gaps:
     """
     missing = np.isnan(np.asarray(values))
     ragged = missing & ~missing.all(axis=1, keepdims=True)
-    return Gaps(_round_up(int(missing.sum())), _round_up(int(ragged.sum())))
+    return Gaps(round_up(int(missing.sum())), round_up(int(ragged.sum())))
 
 
-def _round_up(count: int) -> int:
+def round_up(count: int) -> int:
     if count <= 32:
         return -(-count // 16) * 16
     power = 1 << (count - 1).bit_length()

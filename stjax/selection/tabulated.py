@@ -75,7 +75,8 @@ def _likelihood(chosen: Criterion, model: Model, problem: Problem) -> tuple[Eval
     def value(model: Model) -> tuple[Array, Evaluation]:
         return (found := chosen(model, problem)).value, found
 
-    return eqx.filter_grad(value, has_aux=True)(model)[::-1]
+    slopes, found = eqx.filter_grad(value, has_aux=True)(model)
+    return found, slopes
 
 
 class _Known(Criterion):

@@ -47,6 +47,15 @@ class Packing(NamedTuple):
         """A group ends when it has all its times, or when it and the next would overfill it."""
         return min(times, times // self.times + 2 * gaps // self.sizes[0] + 1)
 
+    def groups(self, counts: np.ndarray) -> int:
+        """How many there are for this many gaps at each time; often under half of `most_groups`."""
+        before = np.cumsum([0, *counts[counts > 0]])
+        reach = np.searchsorted(before, before + self.sizes[0], "right") - 1
+        rank = groups = 0
+        while rank < len(before) - 1:
+            rank, groups = min(max(reach[rank], rank + 1), rank + self.times), groups + 1
+        return groups
+
 
 class Groups(NamedTuple):
     """The gaps in order of time, variable and site. Arrays end in enough padding for any group.
@@ -79,8 +88,12 @@ class Groups(NamedTuple):
         capacity: int,
         packing: Packing,
         also: tuple[Bool[Array, " time"] | bool, int] = (False, 0),
+        room: int | None = None,
     ) -> "Groups":
-        """`also` marks other times that must belong to groups, and bounds their number."""
+        """`also` marks other times that must belong to groups, and bounds their number.
+
+        There is `room` for so many groups; by default for any pattern of gaps.
+        """
         steps, sites, variables = missing.shape
         counts = missing.sum(axis=(1, 2), dtype=jnp.int32)
         visited = (counts > 0) | also[0]
@@ -96,11 +109,11 @@ class Groups(NamedTuple):
         before = jnp.pad(before, (1, 0)).astype(jnp.int32)
         reach = jnp.searchsorted(before, before + packing.sizes[0], "right") - 1
         after = jnp.minimum(jnp.clip(reach, ranks + 1, ranks + packing.times), total)
-        length = packing.most_groups(capacity, most) + 1
+        length = (room or packing.most_groups(capacity, most)) + 1
         starts = lax.scan(lambda rank, _: (after[rank], rank), ranks[0], length=length)[1]
         held = jnp.diff(before[starts])
         kinds = (held[:, None] > np.array(packing.sizes[:-1], np.int32)).sum(axis=1)
-        fits = (found <= capacity) & (held.max() <= packing.sizes[-1])
+        fits = (found <= capacity) & (held.max() <= packing.sizes[-1]) & (starts[-1] == total)
         count = (starts[:-1] < total).sum(dtype=jnp.int32)
         every = jnp.arange(len(times), dtype=jnp.int32)
         begun = lax.cummax(jnp.zeros_like(every).at[starts].set(starts))

@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from stjax.data.gaps import round_up
 from stjax.kalman.adjoint import TAPE_BYTES
 from stjax.models.problem import Observations, Problem
 from stjax.numerics.arrays import is_traced
@@ -24,6 +25,10 @@ from stjax.solvers.gaps.field import FilledField
 from stjax.solvers.gaps.groups import Groups, Packing
 from stjax.solvers.gaps.regression import Complete, Lasting
 from stjax.solvers.solver import Parts, Plan, Posterior, Solver, Task
+
+_LONG_TAPE = 2**23
+"""Bytes. Clearing a longer one takes so long that it is cut to the data's own groups, although
+fewer data sets then share a program."""
 
 
 def ragged(observations: Observations) -> Array:
@@ -68,6 +73,7 @@ class Recursion(Solver):
     label: str = eqx.field(static=True)
     frame: Frame
     packing: Packing = eqx.field(static=True)
+    room: int | None = eqx.field(static=True, default=None)
 
     @property
     def name(self) -> str:  # pyright: ignore[reportIncompatibleVariableOverride]
@@ -113,7 +119,10 @@ class Recursion(Solver):
         bank = bank._replace(kernels=bank.kernels / 8)  # With no gaps left, it soon runs steady.
         work = costs.flops(chain, tables, times=sites / 1.4 if task == "precision" else 1)
         work += costs.flops(rest) + costs.flops(bank, times=3)
-        tape = min(packing.most_groups(bound, min(steps, bound)) * area, TAPE_BYTES / 8)
+        most, room = packing.most_groups(bound, min(steps, bound)), None
+        if 8 * most * area > _LONG_TAPE and task != "precision" and not is_traced(problem.values):
+            most = room = min(most, round_up(packing.groups(_counts(problem))))
+        tape = min(most * area, TAPE_BYTES / 8)
         numbers = max(tape, 2 * groups**0.5 * area) + 14 * (n + k) ** 2 + 12 * sites**2
         numbers += 12 * steps * sites * (states + variables) * (states + variables + columns)
         if task == "smooth":
@@ -121,11 +130,13 @@ class Recursion(Solver):
             every = Work(products=targets * 2 * (area + (n + k) ** 2), elements=steps * 20 * area)
             work, numbers = 2 * work + costs.flops(every), numbers + 2 * steps**0.5 * area
         wait = costs.COMPILING * (1 + bool(bound) * len(packing.sizes))
-        return Plan(cls(label, frame, packing), work, 8 * numbers, wait)
+        return Plan(cls(label, frame, packing, room), work, 8 * numbers, wait)
 
     def _groups(self, observations: Observations) -> Groups | None:
         capacity = observations.gaps.ragged
-        return Groups.of(ragged(observations), capacity, self.packing) if capacity else None
+        if not capacity:
+            return None
+        return Groups.of(ragged(observations), capacity, self.packing, room=self.room)
 
     def likelihood(self, parts: Parts, observations: Observations, reml: bool) -> Profile:
         def of_modes(
@@ -286,6 +297,11 @@ def _pattern(problem: Problem) -> tuple[float, int, int]:
     bound, (steps, sites, variables) = problem.gaps.ragged, problem.shape
     if is_traced(problem.values):
         return 0.85 * bound, min(bound, sites * variables), min(bound, steps)
-    counts = np.isnan(problem.values).sum(axis=1)
-    counts = (counts * (counts < sites)).sum(axis=1)
+    counts = _counts(problem)
     return float(counts.sum()), int(counts.max()), int((counts > 0).sum())
+
+
+def _counts(problem: Problem) -> np.ndarray:
+    """Of the `ragged` gaps at each time."""
+    counts = np.isnan(problem.values).sum(axis=1)
+    return (counts * (counts < problem.shape[1])).sum(axis=1)

@@ -17,7 +17,8 @@ from stjax.models.encoder import Encoder
 from stjax.models.problem import observe
 from stjax.solvers.dense import Dense
 from stjax.solvers.eigen import Eigen
-from stjax.solvers.gaps import elimination
+from stjax.solvers.gaps import elimination, solver
+from stjax.solvers.gaps.groups import Groups, Packing
 from tests import reference
 from tests.cases import GRID, NEW, PHI, SIGMA, THETA, Case, arma, covariate, exponential
 
@@ -129,6 +130,7 @@ def test_value_and_gradient_for_any_pattern(name):
 
 def test_states_are_recomputed_when_they_are_too_many_to_keep(monkeypatch):
     monkeypatch.setattr(elimination, "TAPE_BYTES", 0)
+    monkeypatch.setattr(solver, "_LONG_TAPE", 0)
     case = Plain(moving, field, coords=SCATTERED)
     values = gappy(case, 1)
     values[:, :5] = np.nan
@@ -136,6 +138,20 @@ def test_states_are_recomputed_when_they_are_too_many_to_keep(monkeypatch):
         jax.grad(lambda x: st.loglik(case.model(x), panel(case, values), solver="eigen"))
     )
     assert_allclose(found(X), reference.gradient(lambda x: dense(case, values, x), X), rtol=1e-8)
+
+
+def test_the_groups_counted_beforehand_are_those_that_are_formed():
+    rng, packing = np.random.default_rng(0), Packing(4, (16, 40))
+
+    @functools.partial(jax.jit, static_argnums=1)
+    def formed(missing, room):
+        return Groups.of(missing, missing.size, packing, room=room)
+
+    for share in np.linspace(0.01, 0.6, 30):
+        missing = rng.uniform(size=(30, 40, 1)) < share * rng.uniform(size=(30, 1, 1)) ** 2
+        count = packing.groups(missing.sum(axis=(1, 2)))
+        assert formed(missing, None).used == count
+        assert formed(missing, 8).fits == (count <= 8)
 
 
 def test_noise_by_site_on_complete_data_with_ties():
