@@ -23,8 +23,13 @@ def count_gaps(values: Any) -> Gaps:
     Rounding lets data with similar gaps share compiled code.
     """
     missing = np.isnan(np.asarray(values))
-    ragged = missing & ~missing.all(axis=1, keepdims=True)
-    return Gaps(round_up(int(missing.sum())), round_up(int(ragged.sum())))
+    return Gaps(round_up(int(missing.sum())), round_up(int(ragged_by_time(missing).sum())))
+
+
+def ragged_by_time(missing: np.ndarray) -> np.ndarray:
+    """How many cells of a `(time, site[, variable])` mask are `Gaps.ragged`, at each time."""
+    counts = missing.sum(axis=1)
+    return (counts * (counts < missing.shape[1])).sum(axis=tuple(range(1, counts.ndim)))
 
 
 def round_up(count: int) -> int:

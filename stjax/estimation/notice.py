@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from stjax.data.gaps import ragged_by_time
 from stjax.estimation.estimator import Estimator
 from stjax.estimation.vecchia import Vecchia
 from stjax.models.model import Model
@@ -66,8 +67,7 @@ def _explained(model: Model, problem: Problem, solver: str) -> tuple[str, str]:
     if solver == "spectral" and isinstance(model.parts[0], STARG) and problem.gaps.ragged:
         remedy = "drop cells that are never seen, and give STARG weights=st.lattice.weights(data)"
     if solver in ("eigen", "spectral") and problem.gaps.ragged > 3 * sites:
-        missing = np.isnan(problem.values)
-        gaps = (missing & ~missing.all(axis=1, keepdims=True)).sum()
+        gaps = ragged_by_time(np.isnan(problem.values)).sum()
         return f"each of {gaps:,} gaps costs the square of the {sites:,} sites", remedy
     if solver == "dense" and split(lasting_apart(model.parts)[0]) is None:
         cause = f"its components share no eigenvectors, so each of {steps:,} times costs"

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from stjax.data.gaps import round_up
+from stjax.data.gaps import ragged_by_time, round_up
 from stjax.kalman.adjoint import TAPE_BYTES
 from stjax.models.problem import Observations, Problem
 from stjax.numerics.arrays import is_traced
@@ -91,7 +91,8 @@ class Recursion(Solver):
         if task in ("filter", "update"):
             return "with many gaps or a second kernel, it conditions only on all the data"
         (steps, sites, variables), bound = problem.shape, problem.gaps.ragged
-        gaps, worst, times = _pattern(problem)
+        counts = None if is_traced(problem.values) else ragged_by_time(np.isnan(problem.values))
+        gaps, worst, times = _pattern(problem, counts)
         if task == "precision":
             rows = steps * variables
             bound, gaps, worst, times = bound + rows, gaps + rows, worst + variables, steps
@@ -120,8 +121,8 @@ class Recursion(Solver):
         work = costs.flops(chain, tables, times=sites / 1.4 if task == "precision" else 1)
         work += costs.flops(rest) + costs.flops(bank, times=3)
         most, room = packing.most_groups(bound, min(steps, bound)), None
-        if 8 * most * area > _LONG_TAPE and task != "precision" and not is_traced(problem.values):
-            most = room = min(most, round_up(packing.groups(_counts(problem))))
+        if 8 * most * area > _LONG_TAPE and task != "precision" and counts is not None:
+            most = room = min(most, round_up(packing.groups(counts)))
         tape = min(most * area, TAPE_BYTES / 8)
         numbers = max(tape, 2 * groups**0.5 * area) + 14 * (n + k) ** 2 + 12 * sites**2
         numbers += 12 * steps * sites * (states + variables) * (states + variables + columns)
@@ -292,16 +293,9 @@ def _state_order(parts: Parts, observations: Observations) -> np.ndarray:
     return np.argsort(owners, kind="stable")
 
 
-def _pattern(problem: Problem) -> tuple[float, int, int]:
+def _pattern(problem: Problem, counts: np.ndarray | None) -> tuple[float, int, int]:
     """The count of gaps, the most at one time, and the times that have any; or bounds on them."""
     bound, (steps, sites, variables) = problem.gaps.ragged, problem.shape
-    if is_traced(problem.values):
+    if counts is None:
         return 0.85 * bound, min(bound, sites * variables), min(bound, steps)
-    counts = _counts(problem)
     return float(counts.sum()), int(counts.max()), int((counts > 0).sum())
-
-
-def _counts(problem: Problem) -> np.ndarray:
-    """Of the `ragged` gaps at each time."""
-    counts = np.isnan(problem.values).sum(axis=1)
-    return (counts * (counts < problem.shape[1])).sum(axis=1)
