@@ -8,8 +8,6 @@ candidate's own, carries its gradient back to the parameters.
 from typing import Any
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from stjax.estimation.criteria import Criterion, Evaluation, Likelihood
@@ -18,6 +16,8 @@ from stjax.models.model import Model
 from stjax.models.problem import Problem
 from stjax.models.separable import Separable
 from stjax.numerics import compiling
+from stjax.numerics.derivatives import with_gradient
+from stjax.numerics.gls import Profile
 from stjax.numerics.optimize import Point
 from stjax.numerics.parameters import replace
 from stjax.solvers.dense import Dense
@@ -91,19 +91,10 @@ class _Known(Criterion):
         return self.solver.name
 
     def __call__(self, model: Model, problem: Sites) -> Evaluation:
-        arrays = eqx.filter(_tabulated(model, problem, self.solver), eqx.is_inexact_array)
-        value = _with_slopes(
-            jax.tree.leaves(arrays), self.found.value, jax.tree.leaves(self.slopes)
-        )
-        return self.found._replace(value=value)
+        tables, known = _tabulated(model, problem, self.solver), (self.found.value, None)
+        return self.found._replace(value=_with_slopes(tables, known, self.slopes).value)
 
 
-@jax.custom_vjp
-def _with_slopes(arrays: list[Array], value: Array, slopes: list[Array]) -> Array:
-    return jnp.asarray(value)
-
-
-_with_slopes.defvjp(
-    lambda _, value, slopes: (value, slopes),
-    lambda slopes, weight: ([weight * slope for slope in slopes], None, None),
+_with_slopes = with_gradient(
+    lambda _, known, slopes: Profile(*known), lambda _, known, slopes: (Profile(*known), slopes)
 )
