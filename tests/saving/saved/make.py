@@ -209,6 +209,54 @@ def student_t():
     return _with_family(st.StudentT(4.0, 0.5), abs, trend=None)
 
 
+def survey(times, counts=False):
+    """Sixty samples, a third of them at an earlier one's place, with `times` taken in turn."""
+    rng = np.random.default_rng(0)
+    coords = np.array([8, 50]) + rng.uniform(0, 2, size=(60, 2))
+    coords[40:] = coords[:20]
+    height = rng.uniform(size=60)
+    values = 3 + height + np.sin(3 * coords[:, 0]) + rng.normal(0, 0.3, 60)
+    covariates = {"height": height, "soil": np.resize(["clay", "sand"], 60)}
+    when = times[np.arange(60) % len(times)]
+    return st.Points(np.round(values) if counts else values, coords, when, True, covariates)
+
+
+_UNEVEN = pd.Timestamp("2024-03-25") + pd.to_timedelta(np.arange(31) ** 1.5 * 7, "h").round("s")
+_MONTHS = pd.date_range("2021-01-01", periods=27, freq="MS")
+
+
+def points():
+    model = st.Model(st.Metric(st.Exponential(), 10.0), "height + soil + harmonic(7)", "sqrt")
+    return st.fit(model, survey(_UNEVEN), fixed="time_range")
+
+
+def monthly_points():
+    """Format 2 counts `step` in days on Points, whatever their spacing."""
+    field = st.Separable(st.Exponential(80.0), st.AR(1, 0.6, 0.1))
+    data = survey(_MONTHS)
+    model = st.Model(field, "step + harmonic(365.25)", noise=0.05)
+    return st.condition(model, data.select(slice(50))).update(data.select(slice(50, None)))
+
+
+def neighbours():
+    model = st.Model(st.Separable(st.Exponential(), st.Static()), "height")
+    return st.fit(model, survey(_UNEVEN), solver=st.Neighbours(8, 4))
+
+
+def panel_by_neighbours():
+    model = st.Model(st.Separable(st.Exponential(80.0), st.AR(1, 0.6, 0.1)), noise=0.05)
+    return st.condition(model, network(steps=6), solver="neighbours(count=8)")
+
+
+def counted_points():
+    model = st.Model(st.Metric(st.Exponential(80.0), 9.0, 0.1), family="poisson", offset="height")
+    return st.condition(model, survey(_UNEVEN, counts=True))
+
+
+def automatic():
+    return st.auto(network(), covariates=["height"], quiet=True)
+
+
 _LIKE_POISSON = (negative_binomial, binomial, gamma, tweedie, student_t)
 """Their files differ from that one's only in the family, so they need not predict as well."""
 
@@ -218,6 +266,7 @@ KINDS = {
         *(separable, updated, sums, long_memory, kriged_kalman, general_kriging, bases),
         *(stations, varying, starg, areal, adaptive, own_kernel, state_space),
         *(block_filter, known_variance, continuous, poisson, *_LIKE_POISSON),
+        *(points, monthly_points, neighbours, panel_by_neighbours, counted_points, automatic),
     )
 }
 
@@ -232,7 +281,13 @@ def observed(name, fit):
         return found | {"mean": fit.smooth().mean[-3:], "cov": fit.smooth().cov[-3:]}
     own_sites_only = name in ("stations", "starg", "areal", "block_filter")
     at = fit.data.sites[:2].astype(str).tolist() if own_sites_only else NEW
-    predicted = fit.predict(at, times=fit.data.times_at(len(fit.data.times) + np.arange(-1, 1)))
+    if isinstance(fit.data, st.Points):
+        times = [fit.data.times.max(), fit.data.times.max() + pd.DateOffset(months=1)]
+    else:
+        times = fit.data.times_at(len(fit.data.times) + np.arange(-1, 1))
+    if fit.choice is not None:
+        found["scores"] = fit.candidates["score"].to_numpy(dtype=float)
+    predicted = fit.predict(at, times=times)
     return found | {key: predicted[key].to_numpy() for key in ("prediction", "sd")}
 
 
