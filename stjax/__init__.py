@@ -12,10 +12,14 @@ from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
 
+_FUNCTIONS = ("posterior", "study")
+"""Public functions that importing the folder of the same name must not hide."""
+
 
 class _Package(types.ModuleType):
     def __getattr__(self, name: str) -> Any:
-        if name.isidentifier() and importlib.util.find_spec(f"stjax.{name}") is not None:
+        could_be_folder = name.isidentifier() and name not in _FUNCTIONS
+        if could_be_folder and importlib.util.find_spec(f"stjax.{name}") is not None:
             importlib.import_module(f"stjax.{name}")
         elif name == "__all__" or not name.startswith("_"):
             api = importlib.import_module("stjax.api")
@@ -25,9 +29,8 @@ class _Package(types.ModuleType):
         return vars(self)[name]
 
     def __setattr__(self, name: str, value: Any) -> None:
-        # Importing the folder `study` would otherwise hide the function of that name.
-        hides = name == "study" and isinstance(value, types.ModuleType)
-        super().__setattr__(name, value.study if hides else value)
+        if not (name in _FUNCTIONS and isinstance(value, types.ModuleType)):
+            super().__setattr__(name, value)
 
     def __dir__(self) -> list[str]:
         return sorted({*self.__all__, *vars(self), "plot"})

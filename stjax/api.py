@@ -1,10 +1,17 @@
 """The public names, which `stjax` loads when the first of them is used."""
 
 from stjax import kalman
-from stjax.adaptive.model import AdaptiveFRK
-from stjax.data import Panel, Points, ReadWarning, datasets, read, read_sites
+from stjax.data import Panel, Points, datasets
 from stjax.estimation.notice import SlowFitWarning
 from stjax.estimation.report import ApproximationWarning, FitWarning
+from stjax.frk.kriging import fixed_rank_krige
+from stjax.frk.model import AdaptiveFRK
+from stjax.geostat.kriging import krige
+from stjax.geostat.variogram_fit import VariogramWarning
+from stjax.geostat.variograms import covariogram, variogram
+from stjax.io.options import ReadWarning
+from stjax.io.reader import read
+from stjax.io.stations import read_sites
 from stjax.kalman import StateSpace
 from stjax.models.advection import Advection
 from stjax.models.component import Component
@@ -15,7 +22,6 @@ from stjax.models.families.family import Family
 from stjax.models.low_rank import LowRank
 from stjax.models.model import Model
 from stjax.models.separable import Separable
-from stjax.models.starg.component import STARG
 from stjax.models.transforms import BoxCox
 from stjax.models.varying import VaryingVAR
 from stjax.numerics.arrays import PrecisionWarning
@@ -23,8 +29,9 @@ from stjax.numerics.constraints import Constraint, Covariance, Interval, Positiv
 from stjax.numerics.memory import TooLargeError
 from stjax.numerics.parameters import constant, parameter
 from stjax.numerics.stationary import Stationary
-from stjax.prediction.laws import PredictionWarning
-from stjax.prediction.places import grid
+from stjax.posterior.distributions import PredictionWarning
+from stjax.posterior.places import grid
+from stjax.posterior.simulating import simulate
 from stjax.solvers.neighbours.solver import Neighbours
 from stjax.space import (
     Anisotropic,
@@ -48,6 +55,7 @@ from stjax.space import (
     White,
 )
 from stjax.space.sites import Sites
+from stjax.starg.component import STARG
 from stjax.study import Bootstrap, Fits, Study, StudyGrid, bootstrap, fit_many, study
 from stjax.time.level_slope import LevelAndSlope
 from stjax.time.process import Process
@@ -59,13 +67,9 @@ from stjax.workflow import lattice
 from stjax.workflow.automatic import auto
 from stjax.workflow.comparison import compare, lr_test
 from stjax.workflow.estimating import condition, fit
-from stjax.workflow.fixed_rank import fixed_rank_krige
-from stjax.workflow.kriging import krige
 from stjax.workflow.likelihood import loglik
 from stjax.workflow.loading import load
 from stjax.workflow.results.fit import Fit
-from stjax.workflow.simulating import simulate
-from stjax.workflow.variograms import covariogram, variogram
 
 __all__ = [
     "AR",
@@ -137,6 +141,7 @@ __all__ = [
     "TooLargeError",
     "Toroidal",
     "Tweedie",
+    "VariogramWarning",
     "VaryingVAR",
     "Wendland",
     "White",

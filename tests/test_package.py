@@ -10,18 +10,8 @@ from pathlib import Path
 import stjax as st
 
 ROOT = Path(st.__file__).parent
-LAYERS = [
-    "cli",
-    "plot",
-    "study",
-    "workflow",
-    "drawing",
-    "saving",
-    "selection",
-    "adaptive",
-    "validation",
-]
-LAYERS += ["prediction", "estimation", "solvers", "models", "data", "space", "time", "kalman"]
+LAYERS = ["cli", "study", "workflow", "plot", "saving", "selection", "frk", "geostat", "posterior"]
+LAYERS += ["estimation", "starg", "solvers", "models", "io", "data", "space", "time", "kalman"]
 LAYERS += ["numerics"]
 FILES = {
     ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__"): path
@@ -30,8 +20,9 @@ FILES = {
 
 
 def imported(path):
-    """Dotted names, from anywhere in the file."""
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+    """Dotted names from anywhere in the file, except those that only annotations use."""
+    text = re.sub(r"if TYPE_CHECKING:\n(    .*\n|\n)+", "if True: pass\n", path.read_text("utf-8"))
+    for node in ast.walk(ast.parse(text)):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
@@ -45,8 +36,9 @@ def test_imports_point_down():
         for path in (ROOT / layer).rglob("*.py"):
             for name in imported(path):
                 package, *inner = name.split(".")
-                # The command is a user of the public names.
-                if package == "stjax" and layer != "cli" and inner != ["__version__"]:
+                # The command uses the public names, and the bundled sets use the reader.
+                user = layer == "cli" or path.parent.name == "datasets"
+                if package == "stjax" and not user and inner != ["__version__"]:
                     assert inner[:1] and inner[0] in LAYERS[index:], f"{path} imports {name}"
 
 
@@ -55,7 +47,6 @@ def test_no_files_import_each_other():
         module: {n if n in FILES else n.rpartition(".")[0] for n in imported(path)} & set(FILES)
         for module, path in FILES.items()
     }
-    graph["stjax"] = set()  # it names the others for type checkers, and loads them only on demand
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(FILES)
 
 

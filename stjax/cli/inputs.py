@@ -12,19 +12,19 @@ import pandas as pd
 import stjax as st
 from stjax.cli.options import Format, Layout, Where
 from stjax.data import find_coordinates
+from stjax.data.columns import SITE_NAMES, named, pick
 from stjax.data.limits import MAX_CELLS, MAX_TIMES
-from stjax.data.reading.columns import SITE_NAMES, named, pick
-from stjax.data.reading.formats.files import is_xarray, load
-from stjax.data.reading.options import Options
-from stjax.data.reading.several import expanded
-from stjax.data.reading.stations import site_ids
-from stjax.data.reading.tables import cells
-from stjax.data.reading.tables.building import as_table
-from stjax.data.reading.tables.table import INDEX
-from stjax.data.reading.timing.finding import find_time
-from stjax.data.reading.timing.joining import read_times
 from stjax.data.times import show
-from stjax.prediction.places import as_places
+from stjax.io.formats.files import is_xarray, load
+from stjax.io.options import Options
+from stjax.io.several import expanded
+from stjax.io.stations import site_ids
+from stjax.io.tables import cells
+from stjax.io.tables.building import as_table
+from stjax.io.tables.table import INDEX
+from stjax.io.timing.finding import find_time
+from stjax.io.timing.joining import read_times
+from stjax.posterior.places import as_places
 
 _OF_ONE_FILE = ("delimiter", "sheet", "header", "names")
 _ONE_FILE_ARGUMENT = re.compile(rf"\b({'|'.join(_OF_ONE_FILE)})=")

@@ -10,8 +10,8 @@ import stjax as st
 from stjax.cli import console, inputs
 from stjax.cli.options import Format, Layout
 from stjax.data.labels import listing
-from stjax.data.reading import account
 from stjax.data.times import show
+from stjax.io import account
 
 _MOST_OF_A_TOPIC = 6
 

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from stjax.data.aligning import Axis, arrange, has_names, indexes, is_labelled, unmasked
+from stjax.data.columns import SITE_NAMES, coordinate_pairs, named
 from stjax.data.labels import as_labels, listing
 from stjax.data.limits import max_rows
-from stjax.data.reading.columns import SITE_NAMES, coordinate_pairs, named
 from stjax.data.times import TimeAxis, as_times, regular_axis
 from stjax.numerics.arrays import as_float
 

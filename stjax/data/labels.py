@@ -99,6 +99,13 @@ def find(known: pd.Index, wanted: Any, kind: str) -> np.ndarray:
     return index
 
 
+def listed(argument: Any) -> list[Any]:
+    """An argument that may be `None`, one thing or several, as a list."""
+    if argument is None:
+        return []
+    return list(argument) if pd.api.types.is_list_like(argument) else [argument]
+
+
 def listing(names: Any, most: int = 12) -> str:
     """The first few names, quoted, for a message."""
     names = [repr(str(name)[:40]) for name in names]

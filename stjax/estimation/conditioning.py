@@ -6,9 +6,9 @@ import numpy as np
 
 from stjax.models.model import Model
 from stjax.models.problem import Problem, observe
+from stjax.numerics.linalg import NEAR_SINGULAR, lost_digits
 from stjax.solvers.joint import Joint
 from stjax.space.events import Events
-from stjax.space.kriging import NEAR_SINGULAR, lost_digits
 
 _MOST_SITES = 1500
 """Only so many are examined. A part of a matrix is never worse conditioned than the whole."""

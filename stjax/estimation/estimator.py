@@ -10,12 +10,12 @@ import numpy as np
 import optax
 from jaxtyping import Array
 
-from stjax.estimation.criteria import Criterion
 from stjax.numerics import compiling, optimize, threads
 from stjax.numerics.arrays import is_traced, namespace
 from stjax.numerics.optimize import Curvature, Minimum, Point
 from stjax.numerics.parameters import parameters, replace, with_parameters
 from stjax.numerics.unconstrained import Free
+from stjax.solvers.criteria import Criterion
 
 
 class Options(NamedTuple):

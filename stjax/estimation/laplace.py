@@ -6,17 +6,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from stjax.estimation.criteria import Criterion, Evaluation
 from stjax.models.encoder import Encoder
 from stjax.models.model import Model
 from stjax.models.problem import Problem
 from stjax.numerics import compiling
 from stjax.numerics.parameters import replace
 from stjax.solvers.choice import SOLVERS, choose
+from stjax.solvers.criteria import Criterion
 from stjax.solvers.laplace.latent import Latent, working_model
 from stjax.solvers.laplace.mode import Mode, find_mode
 from stjax.solvers.laplace.trend import Frame, profiled
 from stjax.solvers.laplace.value import approximate
+from stjax.solvers.posterior import Evaluation
 from stjax.solvers.solver import Solver
 
 

@@ -3,24 +3,24 @@
 import warnings
 from typing import Any
 
-from stjax.estimation.criteria import Criterion, Likelihood
 from stjax.estimation.laplace import Laplace
-from stjax.estimation.lattice.adjusted import Adjusted, Moments
-from stjax.estimation.lattice.block_filter import block_solver
-from stjax.estimation.lattice.toroidal import Toroidal
 from stjax.estimation.report import ApproximationWarning
 from stjax.estimation.vecchia import Vecchia
 from stjax.models.model import Model
 from stjax.models.problem import Problem
-from stjax.models.starg.density import only_starg
 from stjax.numerics.arrays import is_traced
 from stjax.numerics.memory import TooLargeError, memory_limit
 from stjax.solvers import costs
 from stjax.solvers.choice import affordable, choose
+from stjax.solvers.criteria import Criterion, Likelihood
 from stjax.solvers.neighbours.solver import Neighbours, as_neighbours, why_not
 from stjax.solvers.solver import Solver
 from stjax.solvers.spectral import why_not_plain_noise
 from stjax.space.events import Events
+from stjax.starg.adjusted import Adjusted, Moments
+from stjax.starg.block_filter import block_solver
+from stjax.starg.density import only_starg
+from stjax.starg.toroidal import Toroidal
 
 _COMPLETE = {
     "toroidal": Toroidal(),

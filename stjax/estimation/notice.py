@@ -7,13 +7,13 @@ from stjax.estimation.estimator import Estimator
 from stjax.estimation.vecchia import Vecchia
 from stjax.models.model import Model
 from stjax.models.problem import Problem
-from stjax.models.starg.component import STARG
 from stjax.solvers import costs
 from stjax.solvers.choice import SOLVERS, affordable, plans
 from stjax.solvers.frames import lasting_apart, split
 from stjax.solvers.laplace.latent import working_model
 from stjax.solvers.neighbours.solver import why_not
 from stjax.space.events import Events
+from stjax.starg.component import STARG
 
 
 class SlowFitWarning(UserWarning):

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from stjax.estimation.criteria import Evaluation
 from stjax.estimation.estimator import Estimates, Estimator
+from stjax.solvers.posterior import Evaluation
 
 
 class FitWarning(UserWarning):

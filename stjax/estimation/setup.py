@@ -12,7 +12,6 @@ from stjax.estimation.conditioning import near_singular
 from stjax.estimation.estimator import Estimates, Estimator, Options
 from stjax.estimation.methods import criterion
 from stjax.estimation.notice import SlowFitWarning, slow_notice
-from stjax.estimation.progress import progress_bar
 from stjax.estimation.report import Report
 from stjax.estimation.vecchia import Vecchia, staged
 from stjax.models import starting
@@ -23,6 +22,7 @@ from stjax.models.point_encoder import encode
 from stjax.models.problem import Problem
 from stjax.numerics.optimize import Curvature, Point
 from stjax.numerics.parameters import check_parameters, parameters, with_parameters
+from stjax.numerics.progress import progress_bar
 from stjax.solvers import costs
 
 

@@ -10,12 +10,13 @@ from stjax import kalman
 from stjax.data.arguments import in_time_order
 from stjax.data.panel import Panel
 from stjax.estimation import data_checks
-from stjax.estimation.criteria import Criterion, Evaluation
 from stjax.estimation.estimator import Estimator, Options
 from stjax.estimation.report import Report
 from stjax.estimation.setup import search
 from stjax.kalman import StateSpace
 from stjax.numerics.parameters import check_parameters, with_parameters
+from stjax.solvers.criteria import Criterion
+from stjax.solvers.posterior import Evaluation
 
 
 class _HasStateSpace(Protocol):

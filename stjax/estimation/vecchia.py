@@ -7,7 +7,6 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from stjax.estimation.criteria import Criterion, Evaluation, evaluate
 from stjax.estimation.estimator import Estimates, Estimator
 from stjax.estimation.report import Report
 from stjax.models.model import Model
@@ -15,7 +14,9 @@ from stjax.models.problem import Problem, observe
 from stjax.numerics import compiling
 from stjax.numerics.optimize import Curvature, Point
 from stjax.numerics.parameters import parameters, replace, with_parameters
+from stjax.solvers.criteria import Criterion, evaluate
 from stjax.solvers.neighbours.solver import Neighbours, as_neighbours
+from stjax.solvers.posterior import Evaluation
 
 
 class Vecchia(Criterion):

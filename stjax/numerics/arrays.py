@@ -13,6 +13,9 @@ import numpy as np
 P = ParamSpec("P")
 R = TypeVar("R")
 
+Numbers = np.ndarray | jax.Array
+"""An array that is NumPy's while it is concrete, and JAX's under a trace."""
+
 
 def is_traced(*trees: Any) -> bool:
     """Whether any leaf is a tracer, so that values cannot be inspected."""

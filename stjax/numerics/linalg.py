@@ -6,8 +6,12 @@ fuses that into one loop, which is far faster than a call to BLAS or LAPACK for 
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
+
+NEAR_SINGULAR = 1e10
+"""The condition number from which a covariance is reported: six of sixteen digits are left."""
 
 TINY = 8
 """Up to this inner size, products are written out instead of calling BLAS."""
@@ -168,3 +172,13 @@ def regression(cov: Float[Array, "a a"], cross: Float[Array, "b a"]) -> tuple[Ar
     rotated = cross @ vectors
     weights = rotated * inverse_eigenvalues(values)
     return weights @ vectors.T, (weights * rotated).sum(axis=1)
+
+
+def lost_digits(condition: float) -> str:
+    """What to tell of a covariance with this condition number."""
+    return (
+        f"The covariance between the sites is nearly singular: about "
+        f"{min(np.log10(condition), 16):.0f} of 16 digits are lost, and small errors in the "
+        "readings can swing predictions far beyond their intervals. Give the model more noise or "
+        "a nugget, or use a rougher kernel."
+    )

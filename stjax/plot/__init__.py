@@ -1,10 +1,10 @@
-"""Figures. Each takes matplotlib axes, or makes its own, and returns them."""
+"""Figures, and the HTML report. Each figure takes axes, or makes its own, and returns them."""
 
-from stjax.drawing.curves import series
-from stjax.drawing.fields import animate, map, maps
-from stjax.drawing.residuals import validation
+from stjax.plot.curves import series
 from stjax.plot.estimates import study, variogram
+from stjax.plot.fields import animate, map, maps
 from stjax.plot.fits import diagnostics, forecast, principal_fields
+from stjax.plot.residuals import validation
 
 __all__ = [
     "animate",

@@ -1,18 +1,20 @@
 """Estimates beside what they estimate: variograms, and the replicates of a study."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 
 from stjax.data.labels import listing
-from stjax.drawing import canvas
-from stjax.drawing.canvas import BLUE, INK, ORANGE
-from stjax.space.variogram import Covariogram, Variogram
-from stjax.space.variogram_fit import VariogramFit
-from stjax.study.results import Study
+from stjax.geostat.empirical import Covariogram, Variogram
+from stjax.geostat.variogram_fit import VariogramFit
+from stjax.plot import canvas
+from stjax.plot.canvas import BLUE, INK, ORANGE
+
+if TYPE_CHECKING:
+    from stjax.study.results import Study
 
 _BOX: dict[str, Any] = {
     "patch_artist": True,
@@ -66,7 +68,7 @@ def variogram(
 
 
 def study(
-    result: Study | Mapping[Any, Study],
+    result: "Study | Mapping[Any, Study]",
     parameters: str | Sequence[str] | None = None,
     *,
     columns: int = 4,
@@ -108,7 +110,7 @@ def _matching(known: list[str], parameters: str | Sequence[str]) -> list[str]:
     return list(dict.fromkeys(labels))
 
 
-def _tick(key: Any, result: Study) -> str:
+def _tick(key: Any, result: "Study") -> str:
     failed = int((~result.converged).sum())
     lines = [*(key if isinstance(key, tuple) else [key]), f"{failed} failed" * (failed > 0)]
     return "\n".join(filter(None, map(canvas.plain, lines)))

@@ -1,7 +1,7 @@
 """Figures that ask a fit for what they show."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -9,18 +9,20 @@ from matplotlib.axes import Axes
 
 from stjax.data.labels import find, listing
 from stjax.data.panel import Panel
-from stjax.drawing import canvas
-from stjax.drawing.curves import fan_after
-from stjax.drawing.picking import quantity
-from stjax.drawing.residuals import views
-from stjax.drawing.surface import Surface
 from stjax.numerics.arrays import in_float64
-from stjax.prediction import places, targets
-from stjax.workflow.results.fit import Fit
+from stjax.plot import canvas
+from stjax.plot.curves import fan_after
+from stjax.plot.picking import quantity
+from stjax.plot.residuals import views
+from stjax.plot.surface import Surface
+from stjax.posterior import places, targets
+
+if TYPE_CHECKING:
+    from stjax.workflow.results.fit import Fit
 
 
 def forecast(
-    fit: Fit,
+    fit: "Fit",
     steps: int,
     site: Any = None,
     *,
@@ -54,7 +56,7 @@ def forecast(
 
 
 def diagnostics(
-    fit: Fit | xr.DataArray, *, variable: str | None = None, lags: int = 20, axes: Any = None
+    fit: "Fit | xr.DataArray", *, variable: str | None = None, lags: int = 20, axes: Any = None
 ) -> np.ndarray:
     """Four views of standardised one-step residuals, from a fit or from its `residuals()`.
 
@@ -69,7 +71,7 @@ def diagnostics(
 
 @in_float64
 def principal_fields(
-    fit: Fit,
+    fit: "Fit",
     count: int = 6,
     *,
     component: str | None = None,

@@ -11,10 +11,10 @@ from stjax.estimation.estimator import Options
 from stjax.estimation.setup import Fitted
 from stjax.models.encoder import Encoder
 from stjax.models.model import Model
-from stjax.models.starg.component import STARG
 from stjax.numerics.parameters import check_parameters
 from stjax.saving import archive, panels, schema
 from stjax.saving.values import Reader, Writer
+from stjax.starg.component import STARG
 
 Record = dict[str, Any]
 

@@ -9,8 +9,8 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from stjax import space
-from stjax.adaptive.model import AdaptiveFRK
 from stjax.estimation.report import Report
+from stjax.frk.model import AdaptiveFRK
 from stjax.models import transforms
 from stjax.models.advection import Advection
 from stjax.models.continuous import Continuous, Gneiting, Metric
@@ -19,9 +19,9 @@ from stjax.models.families import counts
 from stjax.models.low_rank import LowRank
 from stjax.models.model import Model
 from stjax.models.separable import Separable
-from stjax.models.starg.component import STARG
 from stjax.models.varying import VaryingVAR
 from stjax.space.sites import Sites
+from stjax.starg.component import STARG
 from stjax.time import simple
 from stjax.time.level_slope import LevelAndSlope
 from stjax.time.varfima import VARFIMA

@@ -15,10 +15,10 @@ from stjax.models.component import Component
 from stjax.models.continuous import Continuous, Metric
 from stjax.models.model import Model
 from stjax.models.separable import Separable
-from stjax.models.starg.component import STARG
 from stjax.numerics.parameters import is_off, replace
 from stjax.space.kernels import Anisotropic, Exponential, Matern, Matern52, White
 from stjax.space.sites import Sites
+from stjax.starg.component import STARG
 from stjax.time.simple import Independent, Static
 from stjax.time.varfima import VARFIMA
 from stjax.time.varma import AR

@@ -11,7 +11,6 @@ import numpy as np
 from stjax.data.points import Data
 from stjax.estimation.estimator import Options
 from stjax.estimation.notice import SlowFitWarning, expected_seconds
-from stjax.estimation.progress import progress_bar
 from stjax.estimation.report import ApproximationWarning
 from stjax.estimation.setup import Fitted, Setup
 from stjax.models.families.names import suggestion
@@ -20,6 +19,7 @@ from stjax.models.point_encoder import encode
 from stjax.models.transforms import Log
 from stjax.numerics.memory import TooLargeError
 from stjax.numerics.parameters import parameters, replace, with_parameters
+from stjax.numerics.progress import progress_bar
 from stjax.numerics.unconstrained import match_fixed
 from stjax.selection import moves, terms
 from stjax.selection.choice import Choice

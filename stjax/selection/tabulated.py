@@ -10,7 +10,6 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from stjax.estimation.criteria import Criterion, Evaluation, Likelihood
 from stjax.estimation.estimator import Estimator
 from stjax.models.model import Model
 from stjax.models.problem import Problem
@@ -20,9 +19,11 @@ from stjax.numerics.derivatives import with_gradient
 from stjax.numerics.gls import Profile
 from stjax.numerics.optimize import Point
 from stjax.numerics.parameters import replace
+from stjax.solvers.criteria import Criterion, Likelihood
 from stjax.solvers.dense import Dense
 from stjax.solvers.eigen import Eigen
 from stjax.solvers.gaps.solver import Recursion
+from stjax.solvers.posterior import Evaluation
 from stjax.space.kernels import Kernel
 from stjax.space.sites import Sites
 

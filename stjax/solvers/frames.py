@@ -15,7 +15,6 @@ from stjax.kalman.forms import Sequential
 from stjax.kalman.operators import to_array
 from stjax.models.component import Component
 from stjax.models.problem import Observations
-from stjax.models.starg import modes as series
 from stjax.numerics.derivatives import to_first_order
 from stjax.numerics.eigenbasis import Modes
 from stjax.numerics.gls import Profile
@@ -27,6 +26,7 @@ from stjax.solvers.solver import Field, Parts
 from stjax.solvers.ties import of_eigenbasis
 from stjax.space.kernels import Kernel
 from stjax.space.sites import Sites
+from stjax.time import companion as series
 from stjax.time.process import Process
 
 

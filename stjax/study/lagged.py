@@ -10,7 +10,6 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from stjax.estimation.criteria import Criterion, Evaluation, Likelihood, evaluate
 from stjax.estimation.estimator import Estimator
 from stjax.models.model import Model
 from stjax.models.problem import Problem, observe
@@ -18,6 +17,8 @@ from stjax.models.separable import Separable
 from stjax.numerics.gls import profile
 from stjax.numerics.linalg import inverse_cholesky, product
 from stjax.numerics.parameters import is_off, parameters, replace
+from stjax.solvers.criteria import Criterion, Likelihood, evaluate
+from stjax.solvers.posterior import Evaluation
 from stjax.time.varma import AR, VARMA
 
 _MOST_PRODUCTS = 2**22

@@ -15,7 +15,7 @@ from stjax.models.model import Model
 from stjax.models.problem import Problem
 from stjax.numerics.optimize import Curvature
 from stjax.numerics.parameters import replace
-from stjax.prediction.simulation import draw_values
+from stjax.posterior.simulation import draw_values
 from stjax.study.devices import Batching, map_batch
 from stjax.study.lagged import LaggedProducts
 

@@ -7,17 +7,17 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from stjax.adaptive.model import AdaptiveFRK
 from stjax.data.panel import Panel
 from stjax.estimation.estimator import Options
 from stjax.estimation.setup import Setup
+from stjax.frk.model import AdaptiveFRK
 from stjax.models.component import Component
 from stjax.models.encoder import Encoder
 from stjax.models.model import Model
 from stjax.numerics.arrays import is_traced
 from stjax.numerics.parameters import parameters
 from stjax.numerics.unconstrained import match_fixed
-from stjax.prediction.simulation import as_key, generator
+from stjax.posterior.simulation import as_key, generator
 from stjax.study.devices import Batching, check_count
 from stjax.study.fingerprint import fingerprint
 from stjax.study.lagged import with_shortcut

@@ -6,8 +6,8 @@ import pickle
 from collections.abc import Callable, Generator, Sequence
 from typing import Any
 
-from stjax.estimation.progress import progress_bar
 from stjax.numerics.arrays import in_float64
+from stjax.numerics.progress import progress_bar
 
 Task = tuple[int, Any, int]
 """The number of a job, the argument to call it with, and how many fits that makes."""

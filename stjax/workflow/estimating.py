@@ -3,14 +3,14 @@
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypedDict, Unpack, overload
 
-from stjax.adaptive.model import AdaptiveFRK
-from stjax.adaptive.tuning import adapt
 from stjax.data.panel import Panel
 from stjax.data.points import Data
 from stjax.estimation.estimator import Options
 from stjax.estimation.rebuilding import fit_and_rebuild
 from stjax.estimation.setup import Fitted, Setup, search
 from stjax.estimation.state_space import BuildsStateSpace, as_series, fit_state_space
+from stjax.frk.model import AdaptiveFRK
+from stjax.frk.tuning import adapt
 from stjax.models.component import Component
 from stjax.models.model import Model
 from stjax.numerics.arrays import in_float64, is_traced

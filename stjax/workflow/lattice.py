@@ -8,10 +8,10 @@ from stjax.data.panel import Panel
 from stjax.estimation.wald import ChiSquared
 from stjax.models.formula import STEP
 from stjax.models.model import Model
-from stjax.models.starg.density import only_starg, power
 from stjax.numerics.arrays import as_float, namespace
 from stjax.numerics.parameters import check_parameters, replace
 from stjax.space.longitudes import unbroken
+from stjax.starg.density import only_starg, power
 from stjax.workflow import estimating
 from stjax.workflow.comparison import lr_test
 from stjax.workflow.results.fit import Fit

@@ -4,17 +4,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from stjax.adaptive.model import NO_LIKELIHOOD, AdaptiveFRK
 from stjax.data.points import Data
-from stjax.estimation.criteria import Criterion
 from stjax.estimation.data_checks import check_repeats
 from stjax.estimation.methods import criterion
+from stjax.frk.model import NO_LIKELIHOOD, AdaptiveFRK
 from stjax.models.model import Model
 from stjax.models.point_encoder import encode
 from stjax.models.problem import Problem
 from stjax.numerics import compiling
 from stjax.numerics.arrays import is_traced, warn_in_float32
 from stjax.numerics.parameters import all_valid, check_parameters
+from stjax.solvers.criteria import Criterion
 from stjax.solvers.neighbours.solver import Neighbours
 
 

@@ -4,10 +4,10 @@ import os
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, cast
 
-from stjax.adaptive.model import BinnedEncoder
+from stjax.frk.model import BinnedEncoder
 from stjax.models.point_encoder import encode
 from stjax.numerics.arrays import in_float64
-from stjax.prediction.history import History
+from stjax.posterior.history import History
 from stjax.saving import records
 from stjax.selection.choice import Choice
 from stjax.workflow.results.adaptive import AdaptiveFit

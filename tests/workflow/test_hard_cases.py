@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import stjax as st
 from stjax.models.encoder import Encoder
-from stjax.prediction import posterior
+from stjax.posterior import moments as posterior
 from tests import reference
 from tests.cases import arma
 from tests.networks import (

@@ -3,7 +3,7 @@
 from importlib import resources
 
 from stjax.data.panel import Panel
-from stjax.data.reading.reader import read
+from stjax.io.reader import read
 
 __all__ = ["ozone_grid_1995_2000", "us_temperature_2025"]
 

@@ -6,8 +6,8 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from stjax.adaptive.model import NO_LIKELIHOOD, AdaptiveFRK
-from stjax.adaptive.predictor import AdaptivePredictor
+from stjax.frk.model import NO_LIKELIHOOD, AdaptiveFRK
+from stjax.frk.predictor import AdaptivePredictor
 from stjax.workflow.results.fit import Fit
 from stjax.workflow.results.summary import describe
 

@@ -21,27 +21,27 @@ from stjax.models.model import Model
 from stjax.models.problem import Problem
 from stjax.numerics.arrays import in_float64
 from stjax.numerics.parameters import is_off, replace
-from stjax.prediction import labelling, totals
-from stjax.prediction.gaussian import GaussianPredictor
-from stjax.prediction.history import History
-from stjax.prediction.laplace import LaplacePredictor
-from stjax.prediction.laws import Law
-from stjax.prediction.neighbour_predictor import NeighbourPredictor
-from stjax.prediction.parameter_error import widened
-from stjax.prediction.point_history import PointHistory
-from stjax.prediction.point_predictor import PointPredictor
-from stjax.prediction.point_targets import arranged, warn_of_holes
-from stjax.prediction.posterior import Moments
-from stjax.prediction.predictor import Predictor
-from stjax.prediction.simulation import as_key
-from stjax.prediction.streaming import Running
-from stjax.prediction.targets import Targets
+from stjax.posterior import labelling, totals
+from stjax.posterior.cross_validation import cross_validate
+from stjax.posterior.distributions import Law
+from stjax.posterior.gaussian import GaussianPredictor
+from stjax.posterior.history import History
+from stjax.posterior.laplace import LaplacePredictor
+from stjax.posterior.neighbour_predictor import NeighbourPredictor
+from stjax.posterior.parameter_error import widened
+from stjax.posterior.point_history import PointHistory
+from stjax.posterior.point_predictor import PointPredictor
+from stjax.posterior.point_targets import arranged, warn_of_holes
+from stjax.posterior.predictor import Predictor
+from stjax.posterior.residuals import standardised, whiteness
+from stjax.posterior.scores import Validation
+from stjax.posterior.simulation import as_key
+from stjax.posterior.streaming import Running
+from stjax.posterior.targets import Targets
 from stjax.saving import records
 from stjax.selection.choice import Choice
 from stjax.solvers.neighbours.solver import Neighbours
-from stjax.validation.cross_validation import cross_validate
-from stjax.validation.residuals import standardised, whiteness
-from stjax.validation.scores import Validation
+from stjax.solvers.request import Moments
 from stjax.workflow.results.base import Result
 from stjax.workflow.results.fit_report import FitReport, fields_of
 from stjax.workflow.results.summary import axis_labels, describe

@@ -30,7 +30,7 @@ class FitReport(Report):
         Args:
             variable: The one to draw; the first by default.
         """
-        from stjax.workflow.page import sections
+        from stjax.plot.report import sections
 
         return sections.write(self._fit, path, variable, title)
 

@@ -1,1 +1,0 @@
-"""The estimators that only a `STARG` model has."""

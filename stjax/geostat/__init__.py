@@ -1,0 +1,1 @@
+"""Classical geostatistics: empirical variograms, their fits, and kriging of one time."""

@@ -1,0 +1,76 @@
+"""GeoJSON points, as a table with a row for each."""
+
+import json
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from stjax.data import limits
+from stjax.data.columns import is_degrees
+from stjax.io.account import note
+from stjax.io.formats.refusals import damaged
+
+# WGS 84, ETRS89, NAD83, GDA94 and GDA2020. Files that name no system are in the first.
+_IN_DEGREES = re.compile(r"CRS:?84|\b(4326|4258|4269|4283|7844|4979)\b")
+
+
+def is_json(data: bytes) -> bool:
+    return bool(re.match(rb'\s*(\{\s*["}]|\[\s*[\[{\]])', data[:4096]))
+
+
+def features_in(source: Any) -> Mapping[str, Any] | None:
+    """GeoJSON that is already parsed, as a dict or through `__geo_interface__`."""
+    if isinstance(source, dict):
+        return source if source.get("type") in ("FeatureCollection", "Feature") else None
+    if not hasattr(type(source), "__geo_interface__"):
+        return None
+    system = getattr(source, "crs", None)
+    degrees = system is None or getattr(system, "is_geographic", False)
+    return dict(source.__geo_interface__) | ({} if degrees else {"crs": "projected"})
+
+
+def parsed(data: bytes, name: str) -> pd.DataFrame:
+    limits.check_bytes(len(data), name, limits.MAX_JSON_BYTES)
+    try:
+        content = json.loads(data)
+    except (ValueError, RecursionError) as error:
+        raise damaged(name, "JSON", error) from None
+    if (features := features_in(content)) is None:
+        raise ValueError(f"{name} is JSON but no GeoJSON FeatureCollection; save it as CSV")
+    note("file", f"{name}: GeoJSON")
+    return as_frame(features, name)
+
+
+def as_frame(content: Mapping[str, Any], name: str) -> pd.DataFrame:
+    """The properties of each feature, with `lon` and `lat`, or `x` and `y` if it is projected."""
+    system = content.get("crs")
+    axes = ("lon", "lat") if not system or _IN_DEGREES.search(str(system)) else ("x", "y")
+    rows = []
+    for number, feature in enumerate(content.get("features", [content]) or []):
+        try:
+            rows.append(_row(feature, axes))
+        except (AttributeError, KeyError, TypeError, ValueError) as error:
+            raise ValueError(
+                f"{name}, feature {number}: not a GeoJSON point ({error}); give each station one "
+                "Point"
+            ) from None
+    return pd.DataFrame(rows)
+
+
+def _row(feature: Mapping[str, Any], axes: tuple[str, str]) -> dict[str, Any]:
+    row = {
+        name: json.dumps(cell) if isinstance(cell, dict | list) else cell
+        for name, cell in (feature.get("properties") or {}).items()
+        if axes[0] == "x" or not is_degrees(name)
+    }
+    if "id" in feature:
+        row.setdefault("id", feature["id"])
+    geometry = feature.get("geometry") or {"type": "Point", "coordinates": []}
+    kind, point = geometry["type"], geometry.get("coordinates") or []
+    if kind == "MultiPoint" and len(point) == 1:
+        kind, point = "Point", point[0]
+    if kind != "Point":
+        raise ValueError(f"it is a {kind}")
+    return row | dict(zip(axes, point[:2] or [float("nan")] * 2, strict=True))

@@ -1,0 +1,146 @@
+"""Opening a NetCDF file, and the values that the CF conventions call missing."""
+
+import math
+import warnings
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from stjax.data import limits
+from stjax.io.account import guess
+from stjax.io.formats.refusals import damaged, require
+
+SIGNATURES = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
+_TYPE_SIZES = dict(enumerate((1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8), start=1))
+# What a cell holds until it is written. Bytes have no such value by convention.
+_DEFAULT_FILLS = {
+    "i2": -32767,
+    "u2": 65535,
+    "i4": -2147483647,
+    "u4": 4294967295,
+    "i8": -9223372036854775806,
+    "u8": 18446744073709551614,
+    "f4": 9.969209968386869e36,
+    "f8": 9.969209968386869e36,
+}
+
+
+def opened(path: Path) -> Any:
+    """The Dataset, of which only the axes are loaded."""
+    require("netCDF4", "netcdf", path.name)
+    import netCDF4
+    import xarray as xr
+
+    try:
+        with path.open("rb") as file:
+            needed = _classic_size(file) if file.read(3) == b"CDF" else 0
+        if needed > (size := path.stat().st_size):
+            raise ValueError(f"its header describes {needed:,} bytes, and it has {size:,}")
+        with netCDF4.Dataset(path) as raw:
+            axes = [len(raw.dimensions[name]) for name in raw.variables if name in raw.dimensions]
+    except (OSError, ValueError, LookupError) as error:
+        raise damaged(path.name, "NetCDF", error) from None
+    limits.check_table(max(axes, default=0), 0, path.name)
+    options: dict[str, Any] = {"engine": "netcdf4", "decode_timedelta": False}
+    try:
+        try:
+            return xr.open_dataset(path, **options)
+        except (ValueError, OverflowError):  # such as "months since", which timing/axes.py reads
+            return xr.open_dataset(path, decode_times=False, **options)
+    except (OSError, ValueError) as error:
+        raise damaged(path.name, "NetCDF", error) from None
+
+
+def unpacked(data: Any) -> Any:
+    """A Dataset with any fill values, scales and offsets that are still attributes applied."""
+    import xarray as xr
+
+    packing = {"_FillValue", "missing_value", "scale_factor", "add_offset"}
+    if not any(packing & set(variable.attrs) for variable in data.variables.values()):
+        return data
+    data = data.copy()
+    for variable in data.variables.values():
+        variable.encoding = {k: v for k, v in variable.encoding.items() if k not in variable.attrs}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", xr.SerializationWarning)
+        return xr.decode_cf(data, decode_times=False, decode_timedelta=False)
+
+
+def valid(values: np.ndarray, variable: Any, what: str) -> np.ndarray:
+    """Unpacked float `values` of a variable, with NaN where CF section 2.5.1 calls them missing."""
+    attrs, encoding = variable.attrs, variable.encoding
+    stored = np.dtype(encoding.get("dtype", variable.dtype))
+    if stored.kind not in "iuf":
+        return values
+    scaled = "scale_factor" in encoding or "add_offset" in encoding
+    packed = values
+    if scaled:
+        packed = (values - encoding.get("add_offset", 0)) / encoding.get("scale_factor", 1)
+        packed = np.round(packed) if stored.kind != "f" else packed
+    unsigned = str(encoding.get("_Unsigned")).lower() == "true"
+    fill = _DEFAULT_FILLS.get(stored.str[1:])
+    if fill and "dtype" in encoding and encoding.get("_FillValue") is None and not unsigned:
+        values = np.where(np.isclose(packed, fill, rtol=2e-7, atol=0), np.nan, values)
+    bounds = [attrs.get("valid_min"), attrs.get("valid_max")]
+    if np.size(attrs.get("valid_range")) == 2:
+        bounds = list(attrs["valid_range"])
+    outside = np.zeros(values.shape, dtype=bool)
+    for bound, beyond in zip(map(np.asarray, bounds), (np.less, np.greater), strict=True):
+        if bound.dtype.kind not in "iuf":
+            continue
+        if unsigned and bound.dtype.kind == "i" and bound < 0:
+            bound = bound.astype(np.int64) + 256**stored.itemsize
+        if stored == np.float32:
+            bound = bound.astype(np.float32)
+        # A bound is in the packed units, unless its type shows that it is not.
+        physical = bound.dtype.kind == "f" and stored.kind != "f"
+        outside |= beyond(values if physical else packed, bound)
+    if count := int((outside & ~np.isnan(values)).sum()):
+        guess(
+            f"{what}: {count:,} values outside its valid range are taken as gaps; give missing=[] "
+            "if they are real"
+        )
+    return np.where(outside, np.nan, values) if count else values
+
+
+def _classic_size(file: BinaryIO) -> int:
+    """The bytes that a NetCDF-3 header promises. The library reads what is lost as zeros."""
+    version = int.from_bytes(file.read(1))
+    wide = 8 if version == 5 else 4
+
+    def number(size: int = wide) -> int:
+        if len(raw := file.read(size)) < size:
+            raise ValueError("it ends within its header")
+        return int.from_bytes(raw)
+
+    def skip(size: int) -> None:
+        file.seek(size + -size % 4, 1)
+
+    def entries() -> Any:
+        number(4)
+        for _ in range(number()):
+            yield skip(number())
+
+    def skip_attributes() -> None:
+        for _ in entries():
+            skip(_TYPE_SIZES[number(4)] * number())
+
+    records = number()
+    lengths = [number() for _ in entries()]
+    skip_attributes()
+    ends, slabs = [0], []
+    for _ in entries():
+        shape = [lengths[number()] for _ in range(number())]
+        skip_attributes()
+        size = _TYPE_SIZES[number(4)] * math.prod(length or 1 for length in shape)
+        number()
+        end = number(4 if version == 1 else 8) + size
+        if shape[:1] == [0]:
+            slabs.append((end, size))
+        else:
+            ends.append(end)
+    if slabs and 0 < records < 256**wide - 1:
+        stride = slabs[0][1] if len(slabs) == 1 else sum(size + -size % 4 for _, size in slabs)
+        ends += [end + (records - 1) * stride for end, _ in slabs]
+    return max(ends)

@@ -1,0 +1,55 @@
+"""Standardised one-step errors, and tests of their whiteness."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from stjax.posterior.labelling import DIMS
+from stjax.posterior.point_targets import arranged
+from stjax.posterior.predictor import Predictor
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def standardised(predictor: Predictor, key: Any) -> "xr.DataArray":
+    """See `Fit.residuals`."""
+    import xarray as xr
+
+    targets = predictor.targets()
+    law = predictor.law(targets, predictor.unforeseen(targets), noise=True)
+    values = law.residuals(predictor.problem.values, key)
+    return arranged(targets, xr.DataArray(values, targets.coordinates(), DIMS, name="residual"))
+
+
+def autocorrelations(values: np.ndarray, lags: int) -> tuple[np.ndarray, np.ndarray]:
+    """Of `(time, series)` values with gaps, from lag 1; and the number of pairs behind each."""
+    seen = np.isfinite(values)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        centred = np.where(seen, values - np.nansum(values, axis=0) / seen.sum(axis=0), 0)
+        products, pairs = (
+            np.array([(x[lag:] * x[:-lag]).sum(axis=0) for lag in range(1, lags + 1)])
+            for x in (centred, seen)
+        )
+        return products / (centred**2).sum(axis=0), pairs
+
+
+def whiteness(residuals: "xr.DataArray", lags: int) -> pd.DataFrame:
+    """A row for each site and variable. Gaps are allowed for by counting the pairs at each lag."""
+    from scipy.special import chdtrc
+
+    if "time" not in residuals.dims:
+        raise ValueError(
+            "whiteness needs the series of a Panel; for Points, see st.plot.diagnostics"
+        )
+    if not 1 <= lags < len(residuals):
+        raise ValueError(f"lags is {lags}, but it must be from 1 to {len(residuals) - 1}")
+    values = pd.DataFrame(residuals.to_numpy().reshape(len(residuals), -1))
+    count = values.count().to_numpy()
+    correlations, pairs = autocorrelations(values.to_numpy(), lags)
+    statistic = count * (count + 2) * (correlations**2 / np.maximum(pairs, 1)).sum(axis=0)
+    columns = {"n": count, "mean": values.mean().to_numpy(), "sd": values.std().to_numpy()}
+    columns |= {"lag1": correlations[0], "statistic": statistic}
+    index = pd.MultiIndex.from_product([residuals.indexes["site"], residuals.indexes["variable"]])
+    return pd.DataFrame(columns | {"pvalue": chdtrc((pairs > 0).sum(axis=0), statistic)}, index)

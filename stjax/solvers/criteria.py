@@ -1,0 +1,101 @@
+"""What a fit maximises."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+from jaxtyping import Array
+
+from stjax.models.model import Model
+from stjax.models.problem import Centring, Problem, observe
+from stjax.numerics import compiling
+from stjax.numerics.gls import Profile, finish
+from stjax.numerics.parameters import replace
+from stjax.solvers.posterior import Evaluation
+from stjax.solvers.solver import Solver
+
+
+class Criterion(eqx.Module):
+    """A differentiable function of a model and data, on the scale of a log-likelihood."""
+
+    is_likelihood: ClassVar[bool] = True
+    """Whether AIC and likelihood-ratio tests mean anything."""
+
+    sandwich: ClassVar[bool] = False
+    """Whether standard errors need `score_cov` as well as the Hessian."""
+
+    searches_trend: ClassVar[bool] = False
+    """Whether the search moves the trend too, by one more coordinate for each coefficient. The
+    `root` of an evaluation then only shows which of them are absorbed."""
+
+    @abc.abstractmethod
+    def __call__(self, model: Any, problem: Any) -> Evaluation: ...
+
+    @property
+    @abc.abstractmethod
+    def solver_name(self) -> str: ...
+
+    def estimating(self, names: tuple[str, ...]) -> Self:
+        """This criterion, for a fit in which the parameters of these names are free."""
+        return self
+
+    def prepare(self, model: Any, problem: Any) -> Self:
+        """This criterion, holding whatever it can compute once for all parameter values."""
+        return self
+
+    def at(self, place: Array) -> Self:
+        """With `searches_trend`: this criterion, with the trend at these coordinates."""
+        return self
+
+    def resumed(self, memory: Any) -> Self:
+        """This criterion, going on from the `memory` of an earlier evaluation."""
+        return self
+
+    def check(self, model: Any, problem: Any, encoder: Any) -> None:
+        """Where the value is not finite: raise, if it can tell the user why."""
+
+    def score_cov(self, model_at: Callable[[Array], Any], x: Array, problem: Any) -> Array:
+        """With `sandwich`: the covariance of the gradient in `x` of the value at `model_at(x)`."""
+        raise NotImplementedError
+
+
+def evaluate(
+    result: Profile, centring: Centring, observed: Array, logdet: Any, reml: bool
+) -> Evaluation:
+    """Add the constants to a solver's likelihood. `logdet` is the problem's `design_logdet`."""
+    fit = result.regression
+    trend = slice(len(fit.pivots) - centring.shift.size, None)
+    value = result.value + centring.log_jacobian
+    if reml:
+        value += centring.shift.shape[1] * logdet
+        observed -= (fit.pivots[trend] > 0).sum()
+    coefficients = centring.shift.ravel() + fit.coefficients[trend, 0]
+    return Evaluation(finish(value, observed), coefficients, fit.root[trend, trend])
+
+
+class Likelihood(Criterion):
+    """The exact likelihood, with the trend profiled out, or integrated out under `reml`."""
+
+    solver: Solver
+    reml: bool = eqx.field(static=True)
+
+    @property
+    def solver_name(self) -> str:
+        return self.solver.name
+
+    def prepare(self, model: Model, problem: Problem) -> Self:
+        if not self.solver.prepares:
+            return self
+        return replace(self, solver=_prepared(self.solver, model, problem))
+
+    def __call__(self, model: Model, problem: Problem) -> Evaluation:
+        complete = self.solver.trusts_gaps and not problem.gaps.total
+        observations, centring = observe(model, problem, complete=complete)
+        result = self.solver.likelihood(model.parts, observations, self.reml)
+        return evaluate(result, centring, observations.seen.sum(), problem.design_logdet, self.reml)
+
+
+@compiling.jit
+def _prepared(solver: Solver, model: Model, problem: Problem) -> Solver:
+    return solver.prepare(model.parts, observe(model, problem)[0])

@@ -1,1 +1,0 @@
-"""How well a model predicts: cross-validation, scores and residuals."""
