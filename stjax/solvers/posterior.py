@@ -37,7 +37,7 @@ class Evaluation(NamedTuple):
 
 
 class Posterior(eqx.Module):
-    """The distribution of the signal given the data: the trend plus the components, less the offset.
+    """The distribution of the signal, which is the trend plus the components, given the data.
 
     `moments`, `errors` and `leave_site_out` are pure: they work under `jit`, `grad` and `vmap`.
     With concrete arrays they may also use the host, and raise where traced ones would give NaN.
