@@ -10,11 +10,11 @@ import numpy as np
 from stjax.estimation.estimator import Estimates, Estimator
 from stjax.estimation.report import Report
 from stjax.models.model import Model
-from stjax.models.problem import Problem, observe
+from stjax.models.problem import Problem
 from stjax.numerics import compiling
 from stjax.numerics.optimize import Curvature, Point
 from stjax.numerics.parameters import parameters, replace, with_parameters
-from stjax.solvers.criteria import Criterion, evaluate
+from stjax.solvers.criteria import Criterion
 from stjax.solvers.neighbours.solver import Neighbours, as_neighbours
 from stjax.solvers.posterior import Evaluation
 
@@ -38,9 +38,7 @@ class Vecchia(Criterion):
         return self.solver.name
 
     def __call__(self, model: Model, problem: Problem) -> Evaluation:
-        observations, centring = observe(model, problem)
-        result = self.solver.likelihood(model.parts, observations, self.reml, problem.step)
-        return evaluate(result, centring, observations.seen.sum(), problem.design_logdet, self.reml)
+        return self.solver.evaluate(model, problem, self.reml)
 
 
 def staged(

@@ -16,7 +16,6 @@ from stjax.numerics import compiling
 from stjax.posterior.draws import posterior_errors
 from stjax.posterior.history import History
 from stjax.posterior.leave_out import leave_each_site_out
-from stjax.posterior.local import Local, Trend
 from stjax.posterior.moments import moments_at, predict_arrays
 from stjax.posterior.picking import at_events
 from stjax.posterior.predictor import Predictor
@@ -25,7 +24,7 @@ from stjax.posterior.sums import can_take, variances
 from stjax.posterior.targets import Targets
 from stjax.solvers.criteria import Criterion
 from stjax.solvers.neighbours.solver import Neighbours, why_not
-from stjax.solvers.posterior import SINGULAR, Evaluation
+from stjax.solvers.posterior import SINGULAR, Evaluation, Posterior
 from stjax.solvers.request import Moments, Request, Sum
 from stjax.space.events import Events
 
@@ -89,12 +88,12 @@ class GaussianPredictor(Predictor):
         by_matrix = any(part.draws_by_matrix(problem.sites) for part in model.parts)
         if new <= _MOST_DRAWN or not by_matrix or why_not(model, problem):
             return self.errors(key, targets, n)
-        return self._local.errors(key, targets.request(), n)
+        return np.asarray(self._local.errors(key, targets.request(), n))
 
     @functools.cached_property
-    def _local(self) -> Local:
+    def _local(self) -> Posterior:
         found = self.evaluate(self.model, self.problem)
-        return Local(self.model, self.problem, Trend(*found[1:3]), Neighbours().count)
+        return Neighbours().condition(self.model, self.problem, found)
 
     def evaluate(self, model: Model, problem: Problem) -> Evaluation:
         """The likelihood and the trend of other data."""

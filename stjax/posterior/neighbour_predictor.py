@@ -12,8 +12,8 @@ from stjax.models.model import Model
 from stjax.models.problem import Problem
 from stjax.posterior.gaussian import GaussianPredictor
 from stjax.posterior.history import History
-from stjax.posterior.local import Local, Trend
 from stjax.posterior.targets import Targets
+from stjax.solvers.neighbours.posterior import VecchiaPosterior
 from stjax.solvers.neighbours.solver import as_neighbours
 from stjax.solvers.posterior import Evaluation
 from stjax.solvers.request import Moments, Request, Sum
@@ -23,11 +23,11 @@ from stjax.solvers.request import Moments, Request, Sum
 class NeighbourPredictor(GaussianPredictor):
     """`trend` is that of all the data, which a fit has already found."""
 
-    trend: Trend | None = None
+    trend: Evaluation | None = None
 
     def knowing(self, report: Report) -> None:
         to_terms = np.kron(self.encoder.trend.to_terms, np.eye(len(self.data.variables)))
-        self.trend = Trend(np.zeros(0), np.zeros((0, 0)))
+        self.trend = Evaluation(np.zeros(()), np.zeros(0), np.zeros((0, 0)))
         if not self.encoder.trend.is_reversible:
             self.trend = None
         elif size := len(to_terms):
@@ -35,19 +35,21 @@ class NeighbourPredictor(GaussianPredictor):
                 report.params["trend"].ravel(),
                 report.spread["trend"].reshape(size, -1)[:, -size:],
             )
-            self.trend = Trend(*(np.linalg.solve(to_terms, np.nan_to_num(x)) for x in both))
+            coefficients, root = (np.linalg.solve(to_terms, np.nan_to_num(x)) for x in both)
+            self.trend = Evaluation(np.zeros(()), coefficients, root)
 
     def _with(self, model: Model, found: Evaluation) -> Self:
-        return dataclasses.replace(self, model=model, trend=Trend(*found[1:3]))
+        return dataclasses.replace(self, model=model, trend=found)
 
-    def _conditioned(self, model: Model, problem: Problem, trend: Trend | None = None) -> Local:
+    def _conditioned(
+        self, model: Model, problem: Problem, trend: Evaluation | None = None
+    ) -> VecchiaPosterior:
         settings = as_neighbours(self.options.solver)
         assert settings is not None
-        trend = trend or Trend(*self.evaluate(model, problem)[1:3])
-        return Local(model, problem, trend, settings.count)
+        return settings.condition(model, problem, trend)
 
     @functools.cached_property
-    def _local(self) -> Local:
+    def _local(self) -> VecchiaPosterior:
         return self._conditioned(self.model, self.problem, self.trend)
 
     def moments(self, targets: Targets, lead: int | None) -> Moments:
@@ -75,12 +77,11 @@ class NeighbourPredictor(GaussianPredictor):
             return self.model, self.moments(targets, lead)
         past = self.problem.until(refit_on)
         model = refitted(self.model, past, self.options)
-        given = self._conditioned(model, self.problem, Trend(*self.evaluate(model, past)[1:3]))
+        given = self._conditioned(model, self.problem, self.evaluate(model, past))
         return model, given.moments(targets.request(), lead)
 
     def leave_each_site_out(self, sites: int, refit: bool) -> Moments | None:
         if refit:
             return None
-        targets = self.targets()
-        mean, variance = self._local.from_other_stations(targets.request())
-        return mean, variance + self.noise_at(targets)
+        mean, variance = self._local.leave_site_out()
+        return Moments(mean, variance + self.noise_at(self.targets()))

@@ -10,8 +10,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from stjax.models.pairs import covariance
-from stjax.models.problem import Observations
+from stjax.models.problem import Observations, Problem
 from stjax.numerics import compiling
+from stjax.numerics.arrays import is_traced
 from stjax.numerics.matern_table import Table, look_up, tabulate
 from stjax.numerics.parameters import parameters
 from stjax.solvers.solver import Parts
@@ -55,6 +56,19 @@ class Readings(eqx.Module):
 
     def take(self, members: Any) -> tuple[Events, Array, Array, Array]:
         return self.gathered(members).cells(members)
+
+
+def readings_of(problem: Problem) -> tuple[Events, np.ndarray]:
+    """The problem's cells as concrete events, and the indices of those that hold a reading."""
+    if is_traced(problem.sites):
+        raise TypeError(
+            "neighbours cannot be found among traced places; build them first, as "
+            "solver=st.Neighbours().on(data)"
+        )
+    events = as_events(jax.tree.map(np.asarray, problem.sites), problem.shape[0], problem.step)
+    if is_traced(problem.values):
+        return events, np.arange(len(events))
+    return events, np.flatnonzero(~np.isnan(problem.values).all(axis=2))
 
 
 class _Tabulated(Matern):

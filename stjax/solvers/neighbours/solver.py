@@ -13,18 +13,22 @@ from stjax.data.points import Data
 from stjax.models.model import Model
 from stjax.models.pairs import why_no_pairs
 from stjax.models.point_encoder import encode
-from stjax.models.problem import Observations, Problem
+from stjax.models.problem import Observations, Problem, observe
 from stjax.models.separable import Separable
+from stjax.numerics import compiling
 from stjax.numerics.arrays import in_float64, is_traced
 from stjax.numerics.gls import Profile
 from stjax.numerics.memory import TooLargeError, memory_limit
 from stjax.numerics.parameters import check_parameters, replace
 from stjax.solvers import costs
+from stjax.solvers.criteria import evaluate
 from stjax.solvers.neighbours import nearness
-from stjax.solvers.neighbours.cells import Readings
+from stjax.solvers.neighbours.cells import Readings, readings_of
 from stjax.solvers.neighbours.likelihood import Sets, likelihood
+from stjax.solvers.neighbours.posterior import VecchiaPosterior
+from stjax.solvers.posterior import SINGULAR, Evaluation
 from stjax.solvers.solver import Parts
-from stjax.space.events import Events, as_events
+from stjax.space.events import as_events
 from stjax.space.kernels import White
 from stjax.space.neighbourhoods import coarse_to_fine
 from stjax.time.simple import Static
@@ -126,6 +130,29 @@ class Neighbours(eqx.Module):
         covered = (readings.seen[blocks] & (blocks >= 0)[..., None]).sum() == readings.seen.sum()
         return found._replace(value=jnp.where(covered, found.value, jnp.nan))
 
+    def evaluate(self, model: Model, problem: Problem, reml: bool) -> Evaluation:
+        """The log-likelihood and the trend, once the sets are built."""
+        observations, centring = observe(model, problem)
+        result = self.likelihood(model.parts, observations, reml, problem.step)
+        return evaluate(result, centring, observations.seen.sum(), problem.design_logdet, reml)
+
+    def condition(
+        self, model: Model, problem: Problem, known: Evaluation | None = None
+    ) -> VecchiaPosterior:
+        """`known` is the trend that a fit has already found; its `value` is not used."""
+        self.check(model, problem)
+        if known is None:
+            built = self.built(model.parts, problem) if self.sets is None else self
+            known = jax.tree.map(np.asarray, _evaluate(built, model, problem))
+            if not np.isfinite(known.value):
+                raise ValueError(SINGULAR)
+        return VecchiaPosterior(model, problem, known, self.count)
+
+
+@compiling.jit
+def _evaluate(solver: Neighbours, model: Model, problem: Problem) -> Evaluation:
+    return solver.evaluate(model, problem, False)
+
 
 def why_not(model: Model, problem: Problem) -> str | None:
     sites = problem.sites
@@ -144,19 +171,6 @@ def as_neighbours(solver: Any) -> Neighbours | None:
     if not re.fullmatch(rf"neighbours(\((?:{setting}(?:,{setting})?)?\))?", solver):
         raise ValueError(f"solver is {solver!r}; write it as 'neighbours(count=60, block=16)'")
     return Neighbours(**{k: int(v) for k, v in re.findall(r"(\w+)\s*=\s*(\d+)", solver)})
-
-
-def readings_of(problem: Problem) -> tuple[Events, np.ndarray]:
-    """The problem's cells as concrete events, and the indices of those that hold a reading."""
-    if is_traced(problem.sites):
-        raise TypeError(
-            "neighbours cannot be found among traced places; build them first, as "
-            "solver=st.Neighbours().on(data)"
-        )
-    events = as_events(jax.tree.map(np.asarray, problem.sites), problem.shape[0], problem.step)
-    if is_traced(problem.values):
-        return events, np.arange(len(events))
-    return events, np.flatnonzero(~np.isnan(problem.values).all(axis=2))
 
 
 _SAMPLE = 160

@@ -11,23 +11,22 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
 from stjax.models.model import Model
-from stjax.models.pairs import variances
+from stjax.models.pairs import variances, why_no_pairs
 from stjax.models.problem import Problem, by_variable, observe
 from stjax.numerics import compiling
 from stjax.numerics.parameters import replace
 from stjax.numerics.progress import progress_bar
-from stjax.posterior.point_targets import check_pairs, steps_of
 from stjax.solvers.neighbours import nearness
 from stjax.solvers.neighbours.cells import (
     Readings,
     between,
     cholesky,
+    readings_of,
     tabulated,
     with_gaps,
     within,
 )
-from stjax.solvers.neighbours.solver import readings_of
-from stjax.solvers.posterior import SINGULAR
+from stjax.solvers.posterior import SINGULAR, Evaluation, Posterior
 from stjax.solvers.request import Moments, Request, Sum, chunks
 from stjax.solvers.solver import Parts
 from stjax.space import neighbourhoods
@@ -35,13 +34,6 @@ from stjax.space.events import Events
 from stjax.space.neighbourhoods import Barred
 
 _BLOCK, _CHUNK = 32, 2**19
-
-
-class Trend(NamedTuple):
-    """Coefficients of the orthonormal columns, flat, and a root of their covariance."""
-
-    coefficients: Any
-    root: Any
 
 
 class Link(NamedTuple):
@@ -53,21 +45,33 @@ class Link(NamedTuple):
     root: np.ndarray
 
 
-class Local:
-    """A model with its readings. Each target is predicted from at least its `count` nearest.
+class VecchiaPosterior(Posterior):
+    """Each target is predicted from at least its `count` nearest readings."""
 
-    The trend is that of all the data.
-    """
+    model: Model
+    problem: Problem
+    trend: Evaluation
+    count: int
+    parts: Parts
+    held: np.ndarray
+    events: Events
+    speeds: tuple[float, ...]
+    finder: neighbourhoods.Finder
+    readings: Readings
 
-    def __init__(self, model: Model, problem: Problem, trend: Trend, count: int) -> None:
+    def __init__(self, model: Model, problem: Problem, trend: Evaluation, count: int) -> None:
         self.parts, self.trend, self.count = tabulated(model.parts), trend, count
-        self.model, self.step, self._last = model, problem.step, None
+        self.model, self.problem = model, problem
         events, self.held = readings_of(problem)
-        self.events, self.variables = events.take(self.held), problem.shape[2]
+        self.events = events.take(self.held)
         self.speeds = nearness.speeds(model.parts, self.events)
         self.finder = neighbourhoods.Finder(nearness.layouts(self.events, self.speeds))
         centred = replace(problem, trend=trend.coefficients.reshape(-1, self.variables))
         self.readings = _readings(model, centred)
+
+    @property
+    def variables(self) -> int:
+        return self.problem.shape[2]
 
     def _around(
         self, targets: Events, barred: Barred | None = None
@@ -108,15 +112,16 @@ class Local:
             variance[blocks[rows]] = spread.reshape(len(rows), -1, self.variables)
         shared = (design - means[:-1, :, :-1]) @ self.trend.root
         mean = means[:-1, :, -1] + design @ self.trend.coefficients
-        return (mean, np.maximum(variance[:-1], 0) + (shared**2).sum(axis=2)), shared
+        return Moments(mean, np.maximum(variance[:-1], 0) + (shared**2).sum(axis=2)), shared
 
     def _flat(self, request: Request) -> tuple[Events, np.ndarray, tuple[int, int, int]]:
         """The targets as a list, with their rows of the design; and the shape of results."""
         events, shape = request.sites, (len(request.steps), len(request.sites))
         if not isinstance(events, Events):
             span = max(self.events.span, int(request.steps.max()) + 1)
-            events = Events.mesh(events, request.steps, self.step, span)
-        check_pairs(self.model, events)
+            events = Events.mesh(events, request.steps, self.problem.step, span)
+        if reason := why_no_pairs(self.model, events):
+            raise ValueError(f"these targets cannot be predicted: {reason}")
         design = request.design(np.arange(shape[1]))
         design = np.broadcast_to(design, (*shape, design.shape[2]))
         return events, design.reshape(len(events), design.shape[2]), (*shape, self.variables)
@@ -128,33 +133,32 @@ class Local:
             first = steps_of(events) - lead + 1
             barred = Barred(steps_of(self.events), first, np.full(len(first), 2**62))
         mean, variance = self._at(events, design, barred)[0]
-        return mean.reshape(shape), variance.reshape(shape)
+        return Moments(mean.reshape(shape), variance.reshape(shape))
 
-    def from_other_stations(self, request: Request) -> Moments:
-        """At the readings, which `request` lists; NaN in the gaps."""
-        _, design, shape = self._flat(request)
+    def leave_site_out(self) -> Moments:
+        shape, design = self.problem.shape, self.problem.design
+        design = np.broadcast_to(design, (*shape[:2], design.shape[2]))
+        design = design.reshape(shape[0] * shape[1], design.shape[2])
         found = np.full((2, len(design), self.variables), np.nan)
         barred = Barred(*[self.events.identity] * 3)
         found[:, self.held] = self._at(self.events, design[self.held], barred)[0]
-        return found[0].reshape(shape), found[1].reshape(shape)
+        return Moments(*np.where(np.isnan(self.problem.values), np.nan, found.reshape(2, *shape)))
 
     def _joint(self, request: Request) -> tuple[list[Link], np.ndarray, tuple[int, int, int]]:
         """The chain, what the trend's error adds to each cell, and the shape of results."""
-        if self._last is None or self._last[0] is not request.sites:
-            events, design, shape = self._flat(request)
-            shared = self._at(events, design)[1].reshape(np.prod(shape), len(self.trend.root))
-            self._last = request.sites, (self._chain(events), shared, shape)
-        return self._last[1]
+        events, design, shape = self._flat(request)
+        shared = self._at(events, design)[1].reshape(np.prod(shape), len(self.trend.root))
+        return self._chain(events), shared, shape
 
-    def errors(self, key: Any, request: Request, n: int) -> np.ndarray:
+    def errors(self, key: Any, request: Request, count: int) -> np.ndarray:
         """`(draw, time, target, variable)` joint draws of the signal, less its mean."""
         chain, shared, shape = self._joint(request)
-        errors = np.array(jax.random.normal(key, (sum(shared.shape), n)))
+        errors = np.array(jax.random.normal(key, (sum(shared.shape), count)))
         for link in chain:
             errors[link.cells] = (
                 link.weights @ errors[link.earlier] + link.root @ errors[link.cells]
             )
-        return (errors[: len(shared)] + shared @ errors[len(shared) :]).T.reshape(n, *shape)
+        return (errors[: len(shared)] + shared @ errors[len(shared) :]).T.reshape(count, *shape)
 
     def variance_of_sums(self, request: Request, sums: list[Sum]) -> np.ndarray:
         """Over `(sum, time, variable)`, by the chain in reverse."""
@@ -194,6 +198,15 @@ class Local:
                 used = cells[row] >= 0
                 links[row] = _link(cells[row], cov, used & own, used & ~own)
         return list(links.values())
+
+
+def steps_of(events: Events) -> np.ndarray:
+    if events.step is None:
+        raise ValueError(
+            "predicting some steps ahead needs times that are evenly spaced; for uneven ones, "
+            "fit the earlier points and predict at the later"
+        )
+    return events.step
 
 
 def _link(cells: np.ndarray, cov: np.ndarray, own: np.ndarray, earlier: np.ndarray) -> Link:
