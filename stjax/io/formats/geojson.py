@@ -16,6 +16,10 @@ from stjax.io.formats.refusals import damaged
 _IN_DEGREES = re.compile(r"CRS:?84|\b(4326|4258|4269|4283|7844|4979)\b")
 
 
+class NotPoints(ValueError):
+    """A feature is a line, a polygon or no geometry at all."""
+
+
 def is_json(data: bytes) -> bool:
     return bool(re.match(rb'\s*(\{\s*["}]|\[\s*[\[{\]])', data[:4096]))
 
@@ -43,16 +47,20 @@ def parsed(data: bytes, name: str) -> pd.DataFrame:
     return as_frame(features, name)
 
 
-def as_frame(content: Mapping[str, Any], name: str) -> pd.DataFrame:
-    """The properties of each feature, with `lon` and `lat`, or `x` and `y` if it is projected."""
+def axes_of(content: Mapping[str, Any]) -> tuple[str, str]:
+    """The names of the coordinates: `lon` and `lat`, or `x` and `y` in a projected system."""
     system = content.get("crs")
-    axes = ("lon", "lat") if not system or _IN_DEGREES.search(str(system)) else ("x", "y")
-    rows = []
+    return ("lon", "lat") if not system or _IN_DEGREES.search(str(system)) else ("x", "y")
+
+
+def as_frame(content: Mapping[str, Any], name: str) -> pd.DataFrame:
+    """The properties of each feature, with its coordinates."""
+    axes, rows = axes_of(content), []
     for number, feature in enumerate(content.get("features", [content]) or []):
         try:
             rows.append(_row(feature, axes))
         except (AttributeError, KeyError, TypeError, ValueError) as error:
-            raise ValueError(
+            raise NotPoints(
                 f"{name}, feature {number}: not a GeoJSON point ({error}); give each station one "
                 "Point"
             ) from None

@@ -1,6 +1,7 @@
-"""Opening a NetCDF file, and the values that the CF conventions call missing."""
+"""Opening a NetCDF file, and what the CF conventions say of its values and coordinates."""
 
 import math
+import re
 import warnings
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -8,10 +9,12 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from stjax.data import limits
+from stjax.data.columns import coordinate_pairs
 from stjax.io.account import guess
 from stjax.io.formats.refusals import damaged, require
 
 SIGNATURES = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
+_MAPPING = {"grid_mapping_name", "crs_wkt", "spatial_ref"}
 _TYPE_SIZES = dict(enumerate((1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8), start=1))
 # What a cell holds until it is written. Bytes have no such value by convention.
 _DEFAULT_FILLS = {
@@ -67,7 +70,52 @@ def unpacked(data: Any) -> Any:
         return xr.decode_cf(data, decode_times=False, decode_timedelta=False)
 
 
-def valid(values: np.ndarray, variable: Any, what: str) -> np.ndarray:
+def auxiliary(data: Any) -> list[str]:
+    """The variables that describe the grid and are no data: cell bounds and grid mappings."""
+    pointing = ("bounds", "climatology", "grid_mapping")
+    about = [variable.encoding | variable.attrs for variable in data.variables.values()]
+    stated = {str(attrs[name]) for attrs in about for name in pointing if name in attrs}
+    return [
+        name
+        for name, variable in data.variables.items()
+        if name in stated
+        or (variable.size == 1 and _MAPPING & set(variable.attrs))
+        or (variable.ndim > 1 and re.search(r"_(bnds|bounds)$", str(name)))
+    ]
+
+
+def in_degrees(data: Any) -> tuple[str, str] | None:
+    """The variables of longitude and latitude, if their attributes or the grid mapping say so."""
+    skipped = auxiliary(data)
+    about = {str(n): v.attrs for n, v in data.variables.items() if n not in skipped}
+    # A direction of the wind may be in degrees north too, so coordinates and usual names win.
+    paired = [name for pair in coordinate_pairs(about) for name in pair.names]
+    ranked = sorted(about, key=lambda name: (name in paired, name in data.coords, data[name].ndim))
+    stated = {_direction(about[name]): name for name in ranked}
+    if "e" in stated and "n" in stated:
+        return stated["e"], stated["n"]
+    geographic = any(
+        attrs.get("grid_mapping_name") == "latitude_longitude"
+        or str(attrs.get("crs_wkt", attrs.get("spatial_ref"))).startswith(("GEOGCS", "GEOGCRS"))
+        for attrs in (data[name].attrs for name in skipped)
+    )
+    if geographic and (pairs := coordinate_pairs(about)):
+        east, north = pairs[0].names
+        return east, north
+    return None
+
+
+def _direction(attrs: Any) -> str | None:
+    """'e' for a longitude and 'n' for a latitude, by any of the units that CF allows."""
+    units = re.fullmatch(r"degrees?_?([en])(ast|orth)?", str(attrs.get("units")).lower())
+    if units:
+        return units[1]
+    return {"longitude": "e", "latitude": "n"}.get(str(attrs.get("standard_name")))
+
+
+def valid(
+    values: np.ndarray, variable: Any, what: str, remedy: str = "give missing=[]"
+) -> np.ndarray:
     """Unpacked float `values` of a variable, with NaN where CF section 2.5.1 calls them missing."""
     attrs, encoding = variable.attrs, variable.encoding
     stored = np.dtype(encoding.get("dtype", variable.dtype))
@@ -98,7 +146,7 @@ def valid(values: np.ndarray, variable: Any, what: str) -> np.ndarray:
         outside |= beyond(values if physical else packed, bound)
     if count := int((outside & ~np.isnan(values)).sum()):
         guess(
-            f"{what}: {count:,} values outside its valid range are taken as gaps; give missing=[] "
+            f"{what}: {count:,} values outside its valid range are taken as gaps; {remedy} "
             "if they are real"
         )
     return np.where(outside, np.nan, values) if count else values

@@ -1,7 +1,6 @@
 """Readings from xarray data: series at stations, or a stack of grids."""
 
 import dataclasses
-import re
 from typing import Any
 
 import numpy as np
@@ -22,7 +21,7 @@ from stjax.data.lattice import find_lattice
 from stjax.data.limits import check_cells
 from stjax.data.times import show
 from stjax.io.account import note
-from stjax.io.formats.netcdf import valid
+from stjax.io.formats.netcdf import in_degrees, valid
 from stjax.io.options import Options
 from stjax.io.readings import Readings, at_rows
 from stjax.io.stations import Stations, as_stations, match
@@ -36,7 +35,7 @@ def from_xarray(
 ) -> Readings:
     """The readings in a Dataset. Two dimensions of space make a lattice."""
     data = _along_time(source)
-    time = _time_dimension(data, where, options)
+    time = time_dimension(data, where, options)
     if time is None:
         data, time = data.drop_vars("time", errors="ignore").expand_dims(time=[0]), "time"
     chosen = _value_variables(data, time, where, value)
@@ -125,7 +124,8 @@ def as_dataset(source: Any, value: Any) -> Any:
     return source.to_dataset(name=str((listed(source.name) or listed(value) or ["value"])[0]))
 
 
-def _time_dimension(data: Any, where: str, options: Options) -> str | None:
+def time_dimension(data: Any, where: str, options: Options) -> str | None:
+    """The dimension that `time=` names, or else that has a usual name or holds dates."""
     dims = [str(dim) for dim in data.dims]
     if options.time is not None:
         return pick(dims, options.column_names[0], where) if listed(options.time) else None
@@ -191,19 +191,12 @@ def _coordinates(
     if options.coords is None and options.lonlat is None:
         if "coord_names" in data.attrs and set(listed(data.attrs["coord_names"])) <= set(per_site):
             return Coordinates(tuple(listed(data.attrs["coord_names"])), bool(data.attrs["lonlat"]))
-        units = {_direction(data[name].attrs): name for name in per_site}
-        if "e" in units and "n" in units:
-            return Coordinates((units["e"], units["n"]), True)
+        if (degrees := in_degrees(data)) and set(degrees) <= set(per_site):
+            return Coordinates(degrees, True)
         labelled = coordinate_pairs(per_site) or any(dim in per_site for dim in space)
         if len(space) == 2 and not labelled:
             return Coordinates(("x", "y"), False)
     return find_coordinates(per_site, options.coords, lonlat=options.lonlat, where=where)
-
-
-def _direction(attrs: Any) -> str | None:
-    """'e' for a longitude and 'n' for a latitude, by any of the units that CF allows."""
-    units = re.fullmatch(r"degrees?_?([en])(ast|orth)?", str(attrs.get("units")).lower())
-    return units[1] if units else None
 
 
 def _lattice(

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -48,6 +48,13 @@ class NotANumber(ValueError):
     """A cell holds text where a number is due."""
 
 
+class Suspects(NamedTuple):
+    """Masks of the numbers that often stand for a gap and lie far from the rest."""
+
+    likely: np.ndarray
+    doubtful: np.ndarray
+
+
 def numbers(table: Table, names: list[str], *, degrees: bool = False) -> np.ndarray:
     """`(row, column)` float64 values of columns that hold one quantity. Markers give NaN."""
     values = np.empty((len(table), len(names)))
@@ -78,10 +85,7 @@ def without_markers(
         )
     if not suspect or (options.missing is not None and not declared):
         return values
-    odd = _among(values, _SUSPECTS) | (values >= 9.9e19) | (values <= -9.9e19)
-    doubtful = _among(values, _DOUBTFUL)
-    if not odd.any() and not doubtful.any():
-        return values
+    odd, doubtful = likely_markers(values)
 
     def message(marked: np.ndarray) -> str:
         at = np.argwhere(marked)[0]
@@ -93,6 +97,19 @@ def without_markers(
             "is, or missing=[] if it is a real value"
         )
 
+    if odd.any():
+        raise ValueError(message(odd))
+    if doubtful.any():
+        guess(f"{message(doubtful)}. It is kept as a value")
+    return values
+
+
+def likely_markers(values: np.ndarray) -> Suspects:
+    """Where float `values` hold an outlying -9999 or the like."""
+    odd = _among(values, _SUSPECTS) | (values >= 9.9e19) | (values <= -9.9e19)
+    doubtful = _among(values, _DOUBTFUL)
+    if not odd.any() and not doubtful.any():
+        return Suspects(odd, doubtful)
     rest = ~odd & ~doubtful & ~np.isnan(values)
     plain = values[rest] if rest.any() else values[doubtful]
     if len(plain):
@@ -102,11 +119,7 @@ def without_markers(
         odd &= (values < floor) | (values > high + margin) | (values == -9999)
         below = (values < 0) if low >= 0 else (values < 2 * low - 2 * margin)
         doubtful &= below | (values > high + max(2 * margin, abs(high) / 2))
-    if odd.any():
-        raise ValueError(message(odd))
-    if doubtful.any():
-        guess(f"{message(doubtful)}. It is kept as a value")
-    return values
+    return Suspects(odd, doubtful)
 
 
 def plain_columns(
