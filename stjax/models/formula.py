@@ -8,6 +8,7 @@ import ast
 import re
 import warnings
 from collections.abc import Callable, Mapping
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -94,6 +95,19 @@ def _is_huge_power(node: ast.AST) -> bool:
     return not re.fullmatch(r"[\d.]+ \*\* -?\d{1,2}(\.\d+)?", ast.unparse(node))
 
 
+def harmonic_waves(steps: Any, period: float, count: int, xp: ModuleType = np) -> dict[str, Any]:
+    """The first `count` sines and cosines of a period, by name, in the array library `xp`."""
+    if not (period >= 2 and 1 <= count <= period / 2):
+        raise ValueError("the period is in time steps, and needs 1 <= count <= period / 2")
+    waves = {}
+    for k in range(1, count + 1):
+        angle = 2 * np.pi * k * steps / period
+        if 2 * k < period:
+            waves[f"sin{k}"] = xp.sin(angle)
+        waves[f"cos{k}"] = xp.cos(angle)
+    return waves
+
+
 class Columns:
     """A formula, with the category levels and scalings that it took from the fitted data."""
 
@@ -120,14 +134,7 @@ class Columns:
         from formulaic.transforms import TRANSFORMS
 
         def harmonic(period: float, count: int = 1) -> dict[str, np.ndarray]:
-            if not (period >= 2 and 1 <= count <= period / 2):
-                raise ValueError("the period is in time steps, and needs 1 <= count <= period / 2")
-            waves = {}
-            for k in range(1, count + 1):
-                angle = 2 * np.pi * k * table[STEP] / period
-                waves |= {f"sin{k}": np.sin(angle)} if 2 * k < period else {}
-                waves |= {f"cos{k}": np.cos(angle)}
-            return waves
+            return harmonic_waves(table[STEP], period, count)
 
         context = {name: getattr(np, name) for name in _NUMPY} | {"harmonic": harmonic, "pi": np.pi}
         context |= {copy: TRANSFORMS[name] for copy, name in self.respelt.copies.items()}
