@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
@@ -73,7 +72,7 @@ def simulate(key: PRNGKeyArray, model: StateSpace, steps: int) -> Path:
     """One draw of `.states` and `.observations`. Diffuse states start at their initial mean."""
     model, steps = checked_model(model), check_count("steps", steps, 1)
     check_start(model)
-    return Path(*(x[..., 0] for x in eqx.filter_jit(simulate_columns)(key, model, steps, 1)))
+    return Path(*(x[..., 0] for x in compiling.jit(simulate_columns)(key, model, steps, 1)))
 
 
 def sample(

@@ -18,6 +18,8 @@ from jax.custom_derivatives import SymbolicZero
 from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float
 
+from stjax.numerics.sharding import per_shard
+
 _DROP = 38.0
 """The integrand is cut off where its logarithm lies this far below the peak."""
 
@@ -25,6 +27,7 @@ _NODES_PER_PASS = 8
 _MOST_PASSES = 512
 
 
+@per_shard
 def log_bessel_k(nu: ArrayLike, x: ArrayLike) -> Float[Array, "*shape"]:
     """`log K_ν(x)` for any real order and `x ≥ 0`, finite where K itself would overflow."""
     nu, x = _floats(nu, x)
@@ -39,6 +42,7 @@ def bessel_k(nu: ArrayLike, x: ArrayLike) -> Float[Array, "*shape"]:
     return jnp.exp(log_bessel_k(nu, x))
 
 
+@per_shard
 def matern(nu: ArrayLike, x: ArrayLike) -> Float[Array, "*shape"]:
     """`2^(1−ν)/Γ(ν) x^ν K_ν(x)` for `ν > 0`, which falls from 1 at `x = 0`."""
     nu, x = _floats(nu, x)

@@ -11,6 +11,7 @@ import jax
 import jaxlib
 
 from stjax.numerics.arrays import is_traced
+from stjax.numerics.sharding import per_shard
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -112,7 +113,7 @@ def _with_options(function: Any, options: tuple[tuple[str, Any], ...]) -> Any:
     def traced(*args: Any, **kwargs: Any) -> Any:
         check_release()
         _Kept.traces += 1
-        return function(*args, **kwargs)
+        return per_shard(function)(*args, **kwargs)
 
     passed_on: dict[str, Any] = {"compiler_options": dict(options) or None}
     return eqx.filter_jit(traced, **passed_on)

@@ -5,8 +5,10 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from stjax.numerics.linalg import symmetrize
+from stjax.numerics.sharding import per_shard
 
 
+@per_shard
 def stationary_cov(transition: Float[Array, "n n"], cov: Float[Array, "n n"]) -> Array:
     """The solution `P` of `P = F P Fᵀ + Q`; NaN or infinite unless `F` is stable."""
     if len(transition) == 1:
