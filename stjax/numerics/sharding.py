@@ -21,6 +21,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
 from stjax.numerics.arrays import is_traced
+from stjax.numerics.lapack import unbatched
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -86,7 +87,8 @@ def _lower(context: Any, *operands: Any, jaxpr: Jaxpr, **_: Any) -> Any:
         avals_in=[operand.aval for operand in (*jaxpr.constvars, *jaxpr.invars)],
         avals_out=[result.aval for result in jaxpr.outvars],
     )
-    return mlir.lower_fun(lambda *operands: _evaluate(jaxpr, operands))(unvarying, *operands)
+    safe = unbatched(jaxpr)
+    return mlir.lower_fun(lambda *operands: _evaluate(safe, operands))(unvarying, *operands)
 
 
 def _jvp(

@@ -12,6 +12,7 @@ from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
 from stjax.numerics.compiling import compiled
+from stjax.numerics.lapack import one_matrix_at_a_time
 
 _LANES, _CELLS = 32, 2**23
 """A device takes this many data sets at a time, or fewer if they would hold more cells."""
@@ -95,7 +96,9 @@ def _sharded(
 
     def on_device(shared: Any, items: Any, count: Any) -> Any:
         each = functools.partial(one, shared)
-        return jax.vmap(each)(items) if vectorize else _in_turn(each, items, count[0])
+        whole = jax.vmap(each) if vectorize else lambda items: _in_turn(each, items, count[0])
+        side_by_side = vectorize or mesh.size > 1
+        return one_matrix_at_a_time(whole, items) if side_by_side else whole(items)
 
     split = PartitionSpec("batch")
     specs = (PartitionSpec(), split, split)

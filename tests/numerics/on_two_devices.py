@@ -9,6 +9,7 @@ from jax.sharding import PartitionSpec as P
 
 import stjax as st
 from stjax.numerics import compiling
+from stjax.study.devices import Batching, map_batch
 from tests import cases
 
 RNG = np.random.default_rng(0)
@@ -143,3 +144,29 @@ def simulation():
         return jnp.nan_to_num(st.simulate(key, case.model(x, trend=None), case.data()).values)
 
     agree(draw, SHIFTS, jax.random.split(jax.random.key(0)))
+
+
+def batches_of_matrices():
+    """jaxlib 0.10 deadlocks on these, if the process has as many devices as cores."""
+    roots = RNG.normal(size=(2, 400, 48, 48))
+    matrices = roots @ roots.swapaxes(2, 3) + np.eye(48)
+    expected = 20 * np.linalg.slogdet(matrices)[1].sum(axis=1)
+
+    def repeated(_, stack):
+        def add(index, total):
+            factor = jnp.linalg.cholesky(stack + 1e-20 * total)
+            return total + 2 * jnp.log(jnp.diagonal(factor, axis1=1, axis2=2)).sum()
+
+        return lax.fori_loop(0, 20, add, 0.0)
+
+    for vectorize in (False, True):
+        np.testing.assert_allclose(map_batch(repeated, None, matrices, Batching(2, vectorize)), expected)
+    agree(compiling.jit(repeated), SHIFTS, matrices)
+
+
+def vectorised_study():
+    case = cases.CASES["ar1"]
+    truth, like = case.model(SHIFTS[0], trend=None), case.data()
+    results = [st.study(0, truth, like, 4, solver="dense", vectorize=v) for v in (True, False)]
+    for name, estimates in results[0].estimates.items():
+        np.testing.assert_allclose(estimates, results[1].estimates[name], rtol=1e-3, atol=1e-4)

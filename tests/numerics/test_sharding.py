@@ -24,16 +24,16 @@ def on_two_devices(code):
 
 
 def test_loops_derivatives_and_batches():
-    on_two_devices("transformations(); kalman_likelihood()")
+    on_two_devices("transformations(); batches_of_matrices()")
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "code",
     [
-        "kalman_states(); simulation(); lattice()",
+        "kalman_likelihood(); kalman_states(); simulation(); lattice()",
         "of_case('ar1', 'eigen', 'x'); of_case('coefficients', 'lowrank'); neighbours()",
-        "counts()",
+        "counts(); vectorised_study()",
     ],
 )
 def test_solvers(code):
