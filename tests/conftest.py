@@ -39,6 +39,7 @@ def _compiler(request):
     marked = request.node.get_closest_marker("optimised")
     jax.config.update("jax_disable_most_optimizations", not marked)
     yield
+    jax.clear_caches()
     compiling.release()
 
 

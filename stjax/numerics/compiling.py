@@ -1,7 +1,10 @@
 """Compiling: with less effort where that pays, and keeping only so many programs."""
 
+import dataclasses
 import functools
 import gc
+import os
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -22,7 +25,7 @@ _MISCOMPILING = ("0.10.2", "0.11.0")
 """Releases of JAX that can compile a sum of products wrongly. pyproject.toml excludes them too."""
 
 _MOST_PROGRAMS = 128
-_MOST_MAPS = 30_000
+_MOST_MAPS, _MORE_MAPS, _CRITICAL_MAPS = 30_000, 3_000, 55_000
 """Linux ends a process at 65,530 memory maps, and one program can take hundreds."""
 
 
@@ -31,6 +34,7 @@ class _Kept:
 
     traces = 0
     programs = 0
+    other_maps = 0
     full = False
 
 
@@ -63,29 +67,42 @@ def compiled(function: F, *, quickly: bool) -> F:
         options["xla_cpu_use_fusion_emitters"] = False
         if not jax.config.values.get("jax_disable_most_optimizations"):
             options["xla_backend_optimization_level"] = 1
-    program = _with_options(function, tuple(filter(_accepted, options.items())))
+    accepted = tuple(filter(_accepted, options.items()))
 
     def call(*args: Any, **kwargs: Any) -> Any:
         if _Kept.full:
             release()
         traces = _Kept.traces
-        result = program(*args, **kwargs)
+        result = jax.block_until_ready(_with_options(function, accepted)(*args, **kwargs))
         if _Kept.traces != traces:
             _Kept.programs += 1
-            _Kept.full = _Kept.programs >= _MOST_PROGRAMS or memory_maps() > _MOST_MAPS
+            most_maps = max(_MOST_MAPS, _Kept.other_maps + _MORE_MAPS)
+            _Kept.full = _Kept.programs >= _MOST_PROGRAMS or memory_maps() > most_maps
         return result
 
     return cast(F, call)
 
 
 def release() -> None:
-    """Drop every compiled program. Those that are still in use compile again when next called.
+    """Drop stjax's programs. Those that are still in use compile again when next called.
 
-    JAX can only drop them all: its caches of traces and lowerings are not held by function.
+    Other programs are dropped only if the process is about to run out of memory maps, with a
+    warning, and never if `STJAX_KEEP_PROGRAMS=1`.
     """
-    jax.clear_caches()
+    _with_options.cache_clear()
     gc.collect()
-    _Kept.programs, _Kept.full = 0, False
+    maps = memory_maps()
+    if maps > _CRITICAL_MAPS and os.environ.get("STJAX_KEEP_PROGRAMS", "0") in ("", "0"):
+        jax.clear_caches()
+        gc.collect()
+        warnings.warn(
+            f"This process held {maps:,} memory maps, near the 65,530 at which Linux ends it, so "
+            "all of JAX's compiled programs were dropped. To keep them, raise vm.max_map_count "
+            "and set STJAX_KEEP_PROGRAMS=1.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    _Kept.programs, _Kept.other_maps, _Kept.full = 0, memory_maps(), False
 
 
 def memory_maps() -> int:
@@ -107,16 +124,40 @@ def check_release() -> None:
             )
 
 
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Static:
+    """A pytree without its arrays, whose places among the leaves hold `None`."""
+
+    structure: Any
+    leaves: tuple[Any, ...]
+
+
+def _split(tree: Any) -> tuple[list[Any], _Static]:
+    leaves, structure = jax.tree.flatten(tree)
+    others = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
+    return list(filter(eqx.is_array, leaves)), _Static(structure, others)
+
+
+def _join(arrays: list[Any], static: _Static) -> Any:
+    given = iter(arrays)
+    leaves = [next(given) if leaf is None else leaf for leaf in static.leaves]
+    return jax.tree.unflatten(static.structure, leaves)
+
+
 @functools.lru_cache(maxsize=_MOST_PROGRAMS)
 def _with_options(function: Any, options: tuple[tuple[str, Any], ...]) -> Any:
-    @functools.wraps(function)
-    def traced(*args: Any, **kwargs: Any) -> Any:
+    """JAX frees the programs with the function returned. `eqx.filter_jit` would keep it for good."""
+
+    def traced(arrays: list[Any], static: _Static) -> tuple[list[Any], _Static]:
         check_release()
         _Kept.traces += 1
-        return per_shard(function)(*args, **kwargs)
+        args, kwargs = _join(arrays, static)
+        return _split(per_shard(function)(*args, **kwargs))
 
-    passed_on: dict[str, Any] = {"compiler_options": dict(options) or None}
-    return eqx.filter_jit(traced, **passed_on)
+    traced.__name__ = traced.__qualname__ = getattr(function, "__name__", "program")
+    program = jax.jit(traced, static_argnums=1, compiler_options=dict(options) or None)
+    return lambda *args, **kwargs: _join(*program(*_split((args, kwargs))))
 
 
 @functools.cache

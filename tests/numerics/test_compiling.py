@@ -37,6 +37,42 @@ def test_only_so_many_programs_are_kept(monkeypatch):
         assert len(alive()) <= before + 5
 
 
+@pytest.fixture
+def users_traces():
+    """Calls a program of the user's own, and tells how often it has been traced."""
+    traces = []
+    program = jax.jit(lambda x: traces.append(x) or 2 * x)
+    return lambda: program(1.0) and len(traces)
+
+
+def test_the_users_programs_are_kept(users_traces, compilations):
+    assert users_traces() == 1
+    compilations.clear()
+    compiling.release()
+    assert users_traces() == 1 and not compilations
+
+
+def test_all_programs_go_only_to_save_the_process(monkeypatch, users_traces):
+    assert users_traces() == 1
+    monkeypatch.setattr(compiling, "memory_maps", lambda: 60_000)
+    monkeypatch.setenv("STJAX_KEEP_PROGRAMS", "1")
+    compiling.release()
+    assert users_traces() == 1
+    monkeypatch.delenv("STJAX_KEEP_PROGRAMS")
+    with pytest.warns(RuntimeWarning, match="60,000 memory maps.*STJAX_KEEP_PROGRAMS"):
+        compiling.release()
+    assert users_traces() == 2
+
+
+def test_maps_that_others_hold_cause_no_endless_recompiling(monkeypatch):
+    monkeypatch.setattr(compiling, "memory_maps", lambda: 40_000)
+    compiling.release()
+    before = compiling._Kept.traces
+    for _ in range(3):
+        cube(np.ones(2))
+    assert compiling._Kept.traces == before + 1
+
+
 @pytest.mark.parametrize("package", [jax, jaxlib])
 def test_a_release_that_miscompiles_is_refused(monkeypatch, package):
     monkeypatch.setattr(package, "__version__", "0.10.2")
