@@ -134,7 +134,8 @@ class Estimator(eqx.Module):
         """
         if is_traced(self, problem):
             return self._run(problem, tick, guess, rough, traced=True)
-        with threads.suiting(int(np.prod(np.shape(getattr(problem, "values", problem))[1:]))):
+        shape = np.shape(getattr(problem, "values", problem))
+        with threads.blas_threads_for(self.criterion.solver_name, shape):
             return self._run(problem, tick, guess, rough, traced=False)
 
     def _run(

@@ -147,7 +147,7 @@ def _join(arrays: list[Any], static: _Static) -> Any:
 
 @functools.lru_cache(maxsize=_MOST_PROGRAMS)
 def _with_options(function: Any, options: tuple[tuple[str, Any], ...]) -> Any:
-    """JAX frees the programs with the function returned. `eqx.filter_jit` would keep it for good."""
+    """JAX frees the programs with the function returned, which `eqx.filter_jit` would keep."""
 
     def traced(arrays: list[Any], static: _Static) -> tuple[list[Any], _Static]:
         check_release()

@@ -160,7 +160,9 @@ def batches_of_matrices():
         return lax.fori_loop(0, 20, add, 0.0)
 
     for vectorize in (False, True):
-        np.testing.assert_allclose(map_batch(repeated, None, matrices, Batching(2, vectorize)), expected)
+        np.testing.assert_allclose(
+            map_batch(repeated, None, matrices, Batching(2, vectorize)), expected
+        )
     agree(compiling.jit(repeated), SHIFTS, matrices)
 
 
