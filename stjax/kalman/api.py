@@ -45,10 +45,18 @@ def smooth(model: StateSpace, y: Any, *, solver: str = "sequential") -> States:
     return posterior(*checked(model, y, solver), None, FORMS[solver])
 
 
-def forecast(model: StateSpace, y: Any, steps: int, *, solver: str = "sequential") -> Forecast:
-    """The `steps` times after the data. Time-varying matrices must cover those too."""
+def forecast(
+    model: StateSpace, y: Any, steps: int, *, solver: str = "sequential", **matrices: Any
+) -> Forecast:
+    """The `steps` times after the data.
+
+    A time-varying matrix either covers those too, or has its future given by name, as in
+    `design=`: with a leading axis of `steps` times, or without one to hold it constant.
+    """
     steps = check_count("steps", steps, 1)
     model, y = checked(model, y, solver)
+    extended = model.extended(len(y), steps, matrices)
+    model = checked_model(extended) if matrices else extended
     y = jnp.pad(y, ((0, steps), (0, 0)), constant_values=jnp.nan)
     states = posterior(model, y, 0, FORMS[solver])
 

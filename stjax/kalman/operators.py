@@ -2,19 +2,36 @@
 
 import abc
 import itertools
+import operator as arithmetic
+from collections.abc import Callable
 from typing import Any, Literal
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from stjax.numerics.arrays import Numbers, is_traced
 from stjax.numerics.linalg import TINY, outer, product, transpose
 
 
+def _as_dense(function: Callable[..., Any], *, reflected: bool = False) -> Callable[..., Numbers]:
+    """A method that applies `function` to the operator's array, and any other operand."""
+
+    def method(*operands: Any) -> Numbers:
+        arrays = [x.dense() if isinstance(x, Operator) else x for x in operands]
+        return function(*(reversed(arrays) if reflected else arrays))
+
+    return method
+
+
 class Operator(eqx.Module):
-    """A matrix that is cheaper to apply than to store."""
+    """A matrix that is cheaper to apply than to store.
+
+    To a user it is an array: arithmetic, indexing, NumPy and `jax.numpy` act on `dense()`.
+    """
 
     @property
     @abc.abstractmethod
@@ -26,6 +43,48 @@ class Operator(eqx.Module):
     @abc.abstractmethod
     def apply(self, matrix: Array, axis: int) -> Array:
         """`self @ matrix` for axis 0, and `matrix @ self.T` for axis 1."""
+
+    def dense(self) -> Numbers:
+        """The array: NumPy's, in float64, unless it is traced."""
+        if is_traced(self):
+            return to_array(self)
+        with jax.enable_x64(True), jax.ensure_compile_time_eval():
+            return np.array(to_array(self))
+
+    @property
+    def T(self) -> "Operator":
+        return self.transposed()
+
+    @property
+    def ndim(self) -> int:
+        return 2
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.result_type(*[leaf.dtype for leaf in jax.tree.leaves(self)] or [float])
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(self.dense(), dtype)
+
+    def __jax_array__(self) -> Array:
+        return jnp.asarray(self.dense())
+
+    # NumPy's operators then give way to these, which also work on tracers.
+    __array_priority__ = 200
+    __getitem__ = _as_dense(arithmetic.getitem)
+    __neg__ = _as_dense(arithmetic.neg)
+    __abs__ = _as_dense(arithmetic.abs)
+    __pow__ = _as_dense(arithmetic.pow)
+    __truediv__ = _as_dense(arithmetic.truediv)
+    __add__ = __radd__ = _as_dense(arithmetic.add)
+    __mul__ = __rmul__ = _as_dense(arithmetic.mul)
+    __sub__ = _as_dense(arithmetic.sub)
+    __rsub__ = _as_dense(arithmetic.sub, reflected=True)
+    __matmul__ = _as_dense(arithmetic.matmul)
+    __rmatmul__ = _as_dense(arithmetic.matmul, reflected=True)
 
 
 Matrix = Any

@@ -1,7 +1,7 @@
 """The linear Gaussian state-space model."""
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -15,9 +15,12 @@ from stjax.kalman.operators import Blocks, Matrix, Operator, to_array
 from stjax.numerics.arrays import as_float, is_traced, namespace
 from stjax.numerics.constraints import Covariance
 from stjax.numerics.lyapunov import stationary_cov
+from stjax.numerics.parameters import replace
 
 _RANKS = {"transition": 2, "state_cov": 2, "design": 2, "obs_cov": 2}
 _RANKS |= {"state_offset": 1, "obs_offset": 1}
+_OF_THE_STATE = ("transition", "state_cov", "state_offset")
+"""Those whose value at a time acts only on the next."""
 
 
 class System(NamedTuple):
@@ -134,6 +137,40 @@ class StateSpace(eqx.Module):
         if varies and len(value) != steps:
             raise ValueError(f"{name} has {len(value)} times, but {steps} are needed")
         return value, varies
+
+    def extended(self, past: int, steps: int, future: Mapping[str, Any]) -> "StateSpace":
+        """The model for `past` times and `steps` more, for which `future` has any matrices."""
+        if unknown := sorted(future.keys() - _RANKS.keys()):
+            raise TypeError(f"{unknown[0]} is not one of the matrices {', '.join(_RANKS)}")
+        changes = {}
+        for name, rank in _RANKS.items():
+            value = getattr(self, name)
+            ends = np.ndim(value) > rank and len(value) == past
+            if name in future:
+                changes[name] = self._joined(name, past, steps, future[name])
+            elif ends and steps == 1 and name in _OF_THE_STATE:
+                changes[name] = self._joined(name, past, steps, value[-1])
+            elif ends:
+                raise ValueError(
+                    f"{name} has {past} times, but {past + steps} are needed; give its values for "
+                    f"the {steps} time(s) ahead as {name}=..."
+                )
+        return replace(self, **changes)
+
+    def _joined(self, name: str, past: int, steps: int, ahead: Any) -> Any:
+        size = self.states if name in _OF_THE_STATE else self.series
+        shape = (self.series, self.states) if name == "design" else (size,) * _RANKS[name]
+        ahead = _broadcast(ahead, size, square=name != "design" and _RANKS[name] == 2)
+        if np.shape(ahead) not in (shape, (steps, *shape)):
+            raise ValueError(
+                f"the future {name} has shape {np.shape(ahead)}, but it must be "
+                f"{(steps, *shape)}, or {shape} to hold it constant"
+            )
+        value = self.over(past, name)[0]
+        value = value.dense() if isinstance(value, Operator) else value
+        xp = namespace(value, ahead)
+        before = xp.broadcast_to(0.0 if value is None else value, (past, *shape))
+        return xp.concatenate([before, xp.broadcast_to(ahead, (steps, *shape))])
 
     def start_cov(self) -> Array:
         """The initial covariance, less the infinite part of the diffuse states."""

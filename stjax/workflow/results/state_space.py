@@ -36,9 +36,10 @@ class StateSpaceFit(Result):
     def _record(self) -> records.Record:
         return {"model": self.model, "report": self.report, "data": self.data}
 
-    def _run(self, function: Any, *arguments: Any) -> Any:
-        found = in_float64(function)(self.state_space(), self.data, *arguments, solver=self.solver)
-        return type(found)(*map(np.asarray, found))
+    def _run(self, function: Any, *arguments: Any, **matrices: Any) -> Any:
+        model = self.state_space()
+        result = in_float64(function)(model, self.data, *arguments, solver=self.solver, **matrices)
+        return type(result)(*map(np.asarray, result))
 
     def filter(self) -> kalman.States:
         return self._run(kalman.filter)
@@ -46,5 +47,6 @@ class StateSpaceFit(Result):
     def smooth(self) -> kalman.States:
         return self._run(kalman.smooth)
 
-    def forecast(self, steps: int) -> kalman.Forecast:
-        return self._run(kalman.forecast, steps)
+    def forecast(self, steps: int, **matrices: Any) -> kalman.Forecast:
+        """Give the future of each time-varying matrix by name, as in `design=`."""
+        return self._run(kalman.forecast, steps, **matrices)
