@@ -6,6 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from stjax.kalman import prior
@@ -168,6 +169,10 @@ class Component(eqx.Module):
 
     def anchored(self, sites: Sites, residuals: np.ndarray) -> Self:
         """Before `bind` in a fit: settle from the data whatever decides the component's size."""
+        return self
+
+    def aligned(self, names: pd.Index) -> Self:
+        """The component with anything that it holds by site name in the order of these."""
         return self
 
     def bind(self, sites: Sites, variables: int) -> Self:

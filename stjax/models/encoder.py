@@ -63,6 +63,8 @@ class Encoder:
 
     def bind(self, model: Model) -> Model:
         """`model` sized for the data, and holding the frame in which its bases were placed."""
+        if isinstance(self.origin, Panel):
+            model = model.with_parts([part.aligned(self.origin.sites) for part in model.parts])
         model = paced(model, self.clock.length).bind(self.anchor, len(self.origin.variables))
         return replace(model, frame=self.frame)
 

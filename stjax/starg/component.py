@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from stjax.kalman.operators import Repeated
@@ -18,6 +19,7 @@ from stjax.numerics.eigenbasis import Eigenbasis, Modes
 from stjax.numerics.parameters import constant, fill, parameter, replace
 from stjax.space.sites import Sites
 from stjax.starg.moments import starting_values
+from stjax.starg.site_names import Names, as_names, is_numbering, rows_for
 from stjax.starg.stability import StableMatrices, StableModes
 from stjax.starg.terms import Terms, by_mode, reduced_form
 from stjax.starg.weights import BOUNDARIES, Areal, Stencils, Weights, as_matrices, ring
@@ -60,8 +62,9 @@ class STARG(Component):
         restriction: `"star"` has no neighbours at lag 0. `"separable"` has `φ_hk = -φ_h0 φ_0k`,
             and `phi` leaves those out.
         weights: For areal data, in place of a lattice: a `(site, site)` array or SciPy sparse
-            matrix in the order of the data's sites, or a list with one for each order. Symmetric
-            ones are decomposed once, which makes thousands of sites quick.
+            matrix in the order of the data's sites, a DataFrame or DataArray whose axes are
+            matched to them by name, or a list with one for each order. Symmetric ones are
+            decomposed once, which makes thousands of sites quick.
         start: `"stationary"`, or `"zero"` for a field that is 0 before the first time.
     """
 
@@ -79,6 +82,9 @@ class STARG(Component):
     weights: Any = constant(default=None)
     spectrum: Any = constant(default=None, repr=False)
     basis: Any = eqx.field(default=None, repr=False, metadata={"constant": True, "derived": True})
+    site_names: Names | None = eqx.field(
+        static=True, default=None, repr=False, metadata={"derived": True}
+    )
 
     def __init__(
         self,
@@ -96,7 +102,7 @@ class STARG(Component):
         _check_choice("boundary", boundary, tuple(BOUNDARIES))
         _check_choice("restriction", restriction, (None, "star", "separable"))
         _check_choice("start", start, ("stationary", "zero"))
-        given = None if weights is None else as_matrices(weights)
+        given, self.site_names = (None, None) if weights is None else as_matrices(weights)
         most = 1 if given is None else len(given)
         self.order = _orders(p, most if order is None else order, restriction)
         if given is not None and (boundary != "zero" or not isotropic):
@@ -149,7 +155,25 @@ class STARG(Component):
         """`c` such that `u[t] = Σ c[h, j] W_j x[t - h]`."""
         return self.terms.polynomial(self.phi)
 
+    def aligned(self, names: pd.Index) -> Self:
+        if self.weights is None:
+            return self
+        sites = as_names(names)
+        rows = None if self.site_names is None else rows_for(self.site_names, sites)
+        named = replace(self, site_names=None if is_numbering(sites) else sites)
+        if rows is None:
+            return named
+        weights = self.weights[:, rows][:, :, rows]
+        if len(rows) < self.weights.shape[1]:
+            fewer = replace(named, weights=weights, basis=_basis(weights), spectrum=None)
+            return fewer if self.spectrum is None or is_traced(weights) else fewer._with_spectrum()
+        basis = self.basis and replace(self.basis, vectors=self.basis.vectors[rows])
+        return replace(named, weights=weights, basis=basis)
+
     def anchored(self, sites: Sites, residuals: np.ndarray) -> Self:
+        return self._with_spectrum()
+
+    def _with_spectrum(self) -> Self:
         known = self.spectrum is not None or self.basis is not None
         if self.weights is None or len(self.weights) != 1 or known:
             return self

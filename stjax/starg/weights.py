@@ -11,6 +11,7 @@ import numpy as np
 from stjax.numerics.arrays import as_float, is_traced, namespace
 from stjax.numerics.eigenbasis import Eigenbasis, Modes
 from stjax.numerics.trigonometric import Waves
+from stjax.starg.site_names import Names, in_one_order
 
 Offsets = tuple[tuple[int, int], ...]
 """Steps `(rows, columns)` from a cell to its neighbours."""
@@ -205,8 +206,8 @@ class Areal(Weights):
         return xp.stack([xp.ones_like(self.spectrum), self.spectrum])
 
 
-def as_matrices(weights: Any) -> Any:
-    """`(order, site, site)` from one array or SciPy sparse matrix, or a list with one an order."""
+def as_matrices(weights: Any) -> tuple[Any, Names | None]:
+    """`(order, site, site)` from one matrix, or a list with one an order; and any sites' names."""
     several = isinstance(weights, list | tuple) and all(np.ndim(w) == 2 for w in weights)
     several |= getattr(weights, "ndim", 0) == 3
     given: list[Any] = list(weights) if several else [weights]
@@ -222,17 +223,20 @@ def as_matrices(weights: Any) -> Any:
             f"up to {_MOST_AREAS} sites; on a lattice, leave them out"
         )
     dense = [as_float(m.toarray() if hasattr(m, "toarray") else m) for m in given]
+    dense, names = in_one_order(given, dense)
     if is_traced(dense):
-        return namespace(dense).stack(dense)
+        return namespace(dense).stack(dense), names
     for order, matrix in enumerate(dense, 1):
         if not np.isfinite(matrix).all() or not matrix.any():
             raise ValueError(
                 f"the weights of order {order} must be finite and not all 0; a site with no "
                 "neighbours has a row of zeros"
             )
-        for site in np.flatnonzero(np.diag(matrix))[:1]:
+        if np.diag(matrix).any():
+            first = np.flatnonzero(np.diag(matrix))[0]
+            site = f"number {first}" if names is None else repr(names[first])
             raise ValueError(
-                f"the weights of order {order} make site number {site} its own neighbour; set "
+                f"the weights of order {order} make site {site} its own neighbour; set "
                 "the diagonal to 0"
             )
-    return np.stack(dense)
+    return np.stack(dense), names
