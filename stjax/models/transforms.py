@@ -1,6 +1,7 @@
 """Transforms that bring data closer to Gaussian, and the way back."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -10,6 +11,25 @@ import numpy as np
 from stjax.numerics.arrays import namespace
 from stjax.numerics.constraints import Real
 from stjax.numerics.parameters import fill, parameter
+
+
+def gaussian_mean(
+    function: Callable[[np.ndarray], np.ndarray], mean: np.ndarray, sd: np.ndarray
+) -> np.ndarray:
+    """The mean of `function(x)` for Gaussian `x`, by the trapezoid rule.
+
+    The function may bend as the logistic does and grow as `exp(2 |x|)`. Gauss-Hermite nodes are
+    too far apart for the first, and end too soon for the second, once `sd` passes about 2.
+    """
+    widest = float(np.clip(np.max(sd, where=np.isfinite(sd), initial=0), 1, 16))
+    step = 0.6 / widest
+    count = int(min(7 + 2 * widest, 20) / step)
+    nodes = step * np.arange(-count, count + 1)
+    weights = np.exp(-(nodes**2) / 2)
+    total = np.zeros(())
+    for node, weight in zip(nodes, weights / weights.sum(), strict=True):
+        total = total + weight * function(mean + node * sd)
+    return total
 
 
 class Transform(eqx.Module):
@@ -102,6 +122,13 @@ class Logit(Transform):
 
     def log_slope(self, values: Any, seen: Any) -> Any:
         return -namespace(values).log(values * (1 - values))
+
+    def moments(self, mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """From the chance of the rarer outcome, which keeps its digits."""
+        lower, sd = -abs(mean), np.sqrt(variance)
+        rarer = gaussian_mean(self.inverse, lower, sd)
+        variance = gaussian_mean(lambda x: (self.inverse(x) - rarer) ** 2, lower, sd)
+        return np.where(mean > 0, 1 - rarer, rarer), variance
 
 
 class Sqrt(Transform):

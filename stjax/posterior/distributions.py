@@ -6,7 +6,7 @@ Labelling, scores, residuals, draws and exceedances ask a `Law`, and so serve ev
 import abc
 import dataclasses
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,11 +17,11 @@ from scipy.special import ndtr, ndtri
 from stjax.estimation.wald import normal_quantile
 from stjax.models.families.family import Family
 from stjax.models.families.table import Table
-from stjax.models.transforms import Transform, Untransformed
+from stjax.models.transforms import Transform, Untransformed, gaussian_mean
 from stjax.numerics import compiling
 
 Arrays = dict[str, np.ndarray]
-_CELLS = 256
+_CELLS = 64
 """How many readings are tabulated at once."""
 
 
@@ -30,7 +30,7 @@ class PredictionWarning(UserWarning):
 
 
 class Law(abc.ABC):
-    """The law of each cell over `(time, site, variable)`. Results are NaN where it has none."""
+    """The distribution of each cell over `(time, site, variable)`. NaN where there is none."""
 
     @abc.abstractmethod
     def summary(self, level: float) -> Arrays:
@@ -46,7 +46,7 @@ class Law(abc.ABC):
 
     @abc.abstractmethod
     def residuals(self, observed: np.ndarray, key: PRNGKeyArray) -> np.ndarray:
-        """Numbers that are standard normal if the readings follow this law."""
+        """Numbers that are standard normal if the readings follow this distribution."""
 
     @abc.abstractmethod
     def realised(self, errors: np.ndarray, key: PRNGKeyArray) -> np.ndarray:
@@ -72,8 +72,9 @@ class Transformed(Law):
         with np.errstate(invalid="ignore", over="ignore"):
             half = normal_quantile(level) * self.sd
             lower, upper = self.transform.interval(self.mean - half, self.mean + half)
-            centre, spread = self.transform.moments(self.mean, self.variance + self.noise)
-            found = {"prediction": centre, "sd": np.sqrt(spread), "lower": lower, "upper": upper}
+            centre, variance = self.transform.moments(self.mean, self.variance + self.noise)
+            found = {"prediction": centre, "sd": np.sqrt(variance)}
+            found |= {"lower": lower, "upper": upper}
             return {name: self.factor * values for name, values in found.items()}
 
     def assessed(self, observed: np.ndarray, level: float) -> Arrays:
@@ -115,80 +116,92 @@ class Transformed(Law):
         return self.factor * self.transform.inverse(self.latent(errors, key))
 
 
+class _Tabulated(NamedTuple):
+    """What the cells' tables say. The first four are about each cell's marked value."""
+
+    at_most: np.ndarray
+    above: np.ndarray
+    crps: np.ndarray
+    log_density: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    mean: np.ndarray
+    variance: np.ndarray
+    total: np.ndarray
+
+
 @dataclasses.dataclass(frozen=True)
 class Readings(Law):
-    """Readings from a family, whose mean has the law `means`."""
+    """Readings from a family, whose mean has the distribution `means`."""
 
     means: Transformed
     family: Family
 
-    def _tabulated(self, marks: Any, level: float = 0.5) -> Arrays:
-        """All that the cells' tables say, with these values marked. NaN marks are skipped."""
+    def _tabulated(self, marks: np.ndarray, level: float = 0.5) -> _Tabulated:
+        """With these values marked. Cells whose mark is NaN are skipped."""
         means = self.means
         cells = np.broadcast_arrays(means.mean, means.sd**2, marks, means.factor)
         valid, variables = np.isfinite(cells).all(axis=0), means.mean.shape[-1]
-        found = np.full((len(_COLUMNS), *valid.shape), np.nan)
+        found = np.full((len(_Tabulated._fields), *valid.shape), np.nan)
         chances = np.array([1 - level, 1 + level]) / 2
+        sizes = np.broadcast_to(means.mean + 2 * means.sd, valid.shape)
         for variable in range(variables):
-            own = self.family.of_variable(variable, variables)
+            own = self.family.of_variable(variable, variables).with_trials(None)
             wanted = np.nonzero(valid & (np.arange(variables) == variable))
-            for first in range(0, len(wanted[0]), _CELLS):
-                rows = np.arange(first, first + _CELLS).clip(max=len(wanted[0]) - 1)
+            # A batch takes as long as its hardest cell, so like goes with like.
+            order = np.argsort(sizes[wanted])
+            for first in range(0, len(order), _CELLS):
+                rows = order.take(np.arange(first, first + _CELLS), mode="clip")
                 index = tuple(axis[rows] for axis in wanted)
                 piece = np.array([array[index] for array in cells], dtype=float)
-                found[:, *index] = compiling.compiled(_tabulate, quickly=False)(own, piece, chances)
-        named: Arrays = dict(zip(_COLUMNS, found, strict=True))
-        if (wrong := valid & ~(abs(named["total"] - 1) < 0.02)).any():
+                found[:, *index] = compiling.compiled(_tabulate, quickly=True)(own, piece, chances)
+        table = _Tabulated(*found)
+        if (wrong := valid & ~(abs(table.total - 1) < 0.01)).any():
             warnings.warn(
-                f"the {type(self.family).__name__} density sums to {named['total'][wrong][0]:.3g} "
-                f"and not 1 in {wrong.sum()} cells, whose intervals and scores are rough: the law "
-                "is too wide or spiky to tabulate, or its constant or support is wrong",
+                f"the {type(self.family).__name__} density sums to {table.total[wrong][0]:.3g} "
+                f"and not 1 in {wrong.sum()} cells, whose intervals and scores are rough: it is "
+                "too wide or spiky to tabulate, or its constant or support is wrong",
                 PredictionWarning,
                 stacklevel=5,
             )
-        return named
+        return table
 
-    def _summary(self, table: Arrays) -> Arrays:
-        means, (nodes, weights) = self.means, np.polynomial.hermite_e.hermegauss(40)
-        centre, variance = table["mean"], table["variance"]
-        if type(self.family).variance is not Family.variance:
-            signal, sd = means.summary(0.5), means.sd
+    def _summary(self, table: _Tabulated) -> Arrays:
+        centre, variance = table.mean, table.variance
+        if _knows_variance(self.family):
+            signal = self.means.summary(0.5)
             with np.errstate(invalid="ignore", over="ignore"):
-                within = (self.family.variance(means.mean + node * sd) for node in nodes)
-                variance = sum(w * v for w, v in zip(weights / weights.sum(), within, strict=True))
-            centre, variance = signal["prediction"], variance + signal["sd"] ** 2
-        ends = {name: table[name] for name in ("lower", "upper")}
+                within = gaussian_mean(self.family.variance, self.means.mean, self.means.sd)
+                centre, variance = signal["prediction"], within + signal["sd"] ** 2
+        ends = {"lower": table.lower, "upper": table.upper}
         return {"prediction": centre, "sd": np.sqrt(variance), **ends}
 
     def summary(self, level: float) -> Arrays:
         normal_quantile(level)
-        return self._summary(self._tabulated(self._middle, level))
+        return self._summary(self._tabulated(self._unmarked, level))
 
     @property
-    def _middle(self) -> np.ndarray:
+    def _unmarked(self) -> np.ndarray:
         """A mark that changes nothing."""
-        return np.floor(self.means.mean) if self.family.support == "real" else np.zeros(())
+        return self.means.mean if self.family.support == "real" else np.full((), -1.0)
 
     def assessed(self, observed: np.ndarray, level: float) -> Arrays:
         normal_quantile(level)
         seen = np.isfinite(observed)
-        table = self._tabulated(np.where(seen, observed, self._middle), level)
-        scores = {"crps": table["ranked"], "log_score": -table["log_density"]}
+        table = self._tabulated(np.where(seen, observed, self._unmarked), level)
+        scores = {"crps": table.crps, "log_score": -table.log_density}
         return self._summary(table) | {k: np.where(seen, v, np.nan) for k, v in scores.items()}
 
     def exceedance(self, limit: np.ndarray) -> np.ndarray:
-        return self._tabulated(limit.clip(-1e300, 1e300))["above"].clip(0, 1)
+        return self._tabulated(limit.clip(-1e300, 1e300)).above.clip(0, 1)
 
     def residuals(self, observed: np.ndarray, key: PRNGKeyArray) -> np.ndarray:
         """Dunn and Smyth's: where a value has a mass, a uniform point within that."""
-        table, share = (
-            self._tabulated(observed),
-            np.asarray(jax.random.uniform(key, observed.shape)),
-        )
-        support = self.family.support
-        massive = (support == "counts") | ((support == "nonnegative") & (observed == 0))
-        mass = np.exp(np.where(massive, table["log_density"], -np.inf)) / table["total"]
-        below, above = table["below"] + share * mass, table["above"] + (1 - share) * mass
+        table = self._tabulated(observed)
+        share = np.asarray(jax.random.uniform(key, observed.shape))
+        logs = np.where(self.family.has_mass(observed), table.log_density, -np.inf)
+        part = (1 - share) * np.minimum(np.exp(logs) / table.total, table.at_most)
+        below, above = table.at_most - part, table.above + part
         return np.where(below < above, 1, -1) * ndtri(np.minimum(below, above).clip(1e-300))
 
     def realised(self, errors: np.ndarray, key: PRNGKeyArray) -> np.ndarray:
@@ -199,28 +212,21 @@ class Readings(Law):
         return np.where(valid, _draw(family, reading_key, np.where(valid, eta, 0)), np.nan)
 
 
-_COLUMNS = (
-    "lower",
-    "upper",
-    "below",
-    "above",
-    "ranked",
-    "log_density",
-    "mean",
-    "variance",
-    "total",
-)
+def _knows_variance(family: Family) -> bool:
+    return type(family).variance is not Family.variance
 
 
 def _tabulate(family: Family, cells: Any, chances: Any) -> Array:
-    """`_COLUMNS` for each column of `cells`: a mean, a variance, a mark and a number of trials."""
+    """`_Tabulated` for each column of `cells`: a mean, a variance, a mark and the trials."""
+    needs_moments = not _knows_variance(family)
 
     def one(cell: Array) -> Array:
-        (mean, variance, mark), own = cell[:3], family.with_trials(cell[3])
-        table = Table.of(own, mean, variance, mark)
-        ends, tails = jax.vmap(table.quantile)(chances), table.tails(mark)
-        rest = table.ranked_score(), table.at_mark, *table.moments(), table.total
-        return jnp.stack([*ends, *tails, *rest])
+        mean, variance, mark, trials = cell
+        own = family.with_trials(trials)
+        table = Table.of(own, mean, variance, mark, chances.min(), moments=needs_moments)
+        marked = *table.tails(), table.ranked_score(), table.log_density
+        moments = table.moments() if needs_moments else (jnp.nan, jnp.nan)
+        return jnp.array([*marked, *jax.vmap(table.quantile)(chances), *moments, table.total])
 
     return jax.vmap(one, 1, 1)(cells)
 

@@ -1,1 +1,1 @@
-"""Laws of readings that are not Gaussian, given the sum of the trend and the components."""
+"""Distributions of readings that are not Gaussian, given the trend plus the components."""

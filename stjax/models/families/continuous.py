@@ -11,6 +11,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from stjax.models.families.counts import draw_poisson
 from stjax.models.families.family import Family, by_variable
+from stjax.numerics.arrays import namespace
 from stjax.numerics.constraints import Interval, Positive
 from stjax.numerics.parameters import fill, parameter
 
@@ -58,12 +59,40 @@ class Tweedie(Family):
         return jnp.exp((2 - self.power) * eta) / ((2 - self.power) * self.dispersion)
 
     def log_kernel(self, y: Array, eta: Array) -> Array:
-        excess = self.power - 1
-        return -y * jnp.exp(-excess * eta) / (excess * self.dispersion) - self._rate(eta)
+        """Minus half the scaled deviance, which is small near the peak however large `y` is."""
+        up, down, logs = 2 - self.power, self.power - 1, jnp.log(jnp.where(y > 0, y, 1))
+        deviance = jnp.expm1(up * (eta - logs)) / up + jnp.expm1(down * (logs - eta)) / down
+        return -jnp.where(y > 0, deviance * jnp.exp(up * logs) / self.dispersion, self._rate(eta))
 
     def log_density(self, y: Array, eta: Array) -> Array:
-        series = self._log_series(jnp.where(y > 0, y, 1))
-        return self.log_kernel(y, eta) + jnp.where(y > 0, series, 0)
+        return self.log_kernel(y, eta) + jnp.where(y > 0, self._log_peak(jnp.where(y > 0, y, 1)), 0)
+
+    def _pulls(self, y: Array, eta: Array) -> tuple[Array, Array]:
+        """The two terms of the score: `y μ^(1 - power)` and `μ^(2 - power)`, over `dispersion`."""
+        upward = y * jnp.exp((1 - self.power) * jnp.where(y > 0, eta, 0))
+        return upward / self.dispersion, (2 - self.power) * self._rate(eta)
+
+    def score(self, y: Array, eta: Array) -> Array:
+        upward, downward = self._pulls(y, eta)
+        return upward - downward
+
+    def curvature(self, y: Array, eta: Array) -> Array:
+        upward, downward = self._pulls(y, eta)
+        return (self.power - 1) * upward + (2 - self.power) * downward
+
+    def _log_peak(self, y: Array) -> Array:
+        """The log-density of `y > 0` at the mean `y`.
+
+        Where the distribution is narrow the series would cancel, and the saddlepoint expansion, in
+        the squared coefficient of variation, is good to ten digits.
+        """
+        p = self.power
+        squared_cv = self.dispersion * y ** (p - 2)
+        saddlepoint = squared_cv * p * (p - 3) / 24 - jnp.log(2 * jnp.pi * squared_cv) / 2
+        narrow = squared_cv < jnp.finfo(squared_cv.dtype).eps ** 0.28
+        moderate = jnp.where(narrow, 1, y)
+        series = self._log_series(moderate) - self._rate(jnp.log(moderate)) / (p - 1)
+        return jnp.where(narrow, saddlepoint - jnp.log(y), series)
 
     def _log_series(self, y: Array) -> Array:
         """Dunn and Smyth's sum over the number of amounts, from 64 terms around its largest.
@@ -130,10 +159,18 @@ class StudentT(Family):
         """The expected precision of a reading, given its error."""
         return (self.df + 1) / (self.df * self.scale**2 + (y - eta) ** 2)
 
+    def guess(self, y: Any) -> Any:
+        """The readings, with gross outliers drawn in so that they set no start and no scale."""
+        xp = namespace(y)
+        low, high = xp.nanquantile(y, xp.asarray([0.1, 0.9], dtype=y.dtype), axis=(0, 1))
+        margin = 3 * (high - low)
+        return xp.where(margin > 0, xp.clip(y, low - margin, high + margin), y)
+
     def first_step(self, y: Array, mean: Array) -> tuple[Array, Array]:
         """There can be several modes. A very smooth first field leads to one without outliers."""
-        spread = jnp.nan_to_num(jnp.nanvar(y - mean, axis=(0, 1))) + self.scale**2
-        return y, jnp.ones_like(y) / spread
+        residuals = self.guess(y - mean)
+        variance = jnp.nan_to_num(jnp.nanvar(residuals, axis=(0, 1))) + self.scale**2
+        return mean + residuals, jnp.ones_like(y) / variance
 
     def variance(self, eta: np.ndarray) -> np.ndarray:
         with np.errstate(divide="ignore"):
@@ -144,7 +181,7 @@ class StudentT(Family):
 
     def log_predictive(self, y: Array, mean: Array, variance: Array) -> Array:
         """As a mixture of Gaussians over the log of their precision, since in `eta` the integrand
-        can have two peaks."""
+        can have two peaks. Far out it is so flat in `eta` that three Gauss-Hermite nodes do."""
         half, error = self.df / 2, y - mean
         reach = 6 / jnp.sqrt(half)
         low = jnp.log((self.df + 1) / (self.df + 1 + (error / self.scale) ** 2)) - reach - 7 / half
@@ -155,7 +192,11 @@ class StudentT(Family):
         large = half > 1e3
         stirling = jnp.log(half / (2 * jnp.pi)) / 2 - 1 / (12 * half)
         constant = jnp.where(large, stirling, half * jnp.log(half) - half - gammaln(half))
-        return logsumexp(terms, 0) + jnp.log((high - low) / 63) + constant
+        mixture = logsumexp(terms, 0) + jnp.log((high - low) / 63) + constant
+        step = jnp.sqrt(3 * variance)
+        sides = jnp.logaddexp(self.log_density(y, mean - step), self.log_density(y, mean + step))
+        flat = jnp.logaddexp(sides, self.log_density(y, mean) + float(np.log(4))) - float(np.log(6))
+        return jnp.where(abs(error) >= 6 * (self.df + 2) * step, flat, mixture)
 
     def draw(self, key: PRNGKeyArray, eta: Array) -> Array:
         return eta + self.scale * jax.random.t(key, self.df, eta.shape, eta.dtype)

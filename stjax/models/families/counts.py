@@ -6,17 +6,17 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln
 from jaxtyping import Array, PRNGKeyArray
 
 from stjax.models.families.family import Family, by_variable
+from stjax.models.families.stirling import log_choose, log_factorial_excess
 from stjax.models.transforms import Logit, Transform
 from stjax.numerics.constraints import Positive
 from stjax.numerics.parameters import constant, fill, parameter, replace
 
 
 def draw_poisson(key: PRNGKeyArray, mean: Array) -> Array:
-    """Counts as floats. JAX draws them in float32, which distorts the law of large ones."""
+    """Counts as floats. JAX draws them in float32, which distorts large ones."""
     count_key, normal_key = jax.random.split(key)
     large = mean > 1e4
     counts = jax.random.poisson(count_key, jnp.where(large, 1, mean))
@@ -24,17 +24,34 @@ def draw_poisson(key: PRNGKeyArray, mean: Array) -> Array:
     return jnp.where(large, jnp.round(mean + jnp.sqrt(mean) * z + (z**2 - 1) / 6), counts)
 
 
+def _log_bernoullis(successes: Array, failures: Array, odds: Array) -> Array:
+    """The log-probability of so many of each, in a given order, from the log-odds of a success."""
+    size = jnp.where(odds > 0, odds, -odds)
+    unlikely = jnp.where(odds > 0, failures, successes)
+    return -unlikely * size - (successes + failures) * jnp.log1p(jnp.exp(-size))
+
+
 class Poisson(Family):
     """Counts with mean `exp(eta)`, and a variance equal to their mean."""
 
     support: ClassVar[str] = "counts"
     concave: ClassVar[bool] = True
+    stable: ClassVar[bool] = True
 
     def log_kernel(self, y: Array, eta: Array) -> Array:
-        return y * eta - jnp.exp(eta)
+        """Minus half the deviance, which is small near the peak however large the count."""
+        gap = eta - jnp.log(jnp.where(y > 0, y, 1))
+        return jnp.where(y > 0, y * (gap - jnp.expm1(gap)), -jnp.exp(eta))
 
     def log_density(self, y: Array, eta: Array) -> Array:
-        return self.log_kernel(y, eta) - gammaln(y + 1)
+        excess = log_factorial_excess(jnp.where(y > 0, y, 1.0))
+        return self.log_kernel(y, eta) - jnp.where(y > 0, excess, 0)
+
+    def score(self, y: Array, eta: Array) -> Array:
+        return y - jnp.exp(eta)
+
+    def curvature(self, y: Array, eta: Array) -> Array:
+        return jnp.exp(eta) + jnp.zeros_like(y)
 
     def variance(self, eta: np.ndarray) -> np.ndarray:
         return np.exp(eta)
@@ -51,14 +68,16 @@ class NegativeBinomial(Family):
 
     support: ClassVar[str] = "counts"
     concave: ClassVar[bool] = True
+    stable: ClassVar[bool] = True
 
     dispersion: Any = parameter(Positive())
 
     def log_kernel(self, y: Array, eta: Array) -> Array:
-        return y * eta - (y + self.dispersion) * jax.nn.softplus(eta - jnp.log(self.dispersion))
+        return _log_bernoullis(y, self.dispersion, eta - jnp.log(self.dispersion))
 
     def log_density(self, y: Array, eta: Array) -> Array:
-        return self.log_kernel(y, eta) + _log_rising(self.dispersion, y) - gammaln(y + 1)
+        ways = log_choose(y, self.dispersion) - jnp.log1p(y / self.dispersion)
+        return self.log_kernel(y, eta) + ways
 
     def score(self, y: Array, eta: Array) -> Array:
         odds = eta - jnp.log(self.dispersion)
@@ -78,14 +97,6 @@ class NegativeBinomial(Family):
         rate_key, count_key = jax.random.split(key)
         rates = jax.random.gamma(rate_key, self.dispersion, eta.shape, eta.dtype)
         return draw_poisson(count_key, jnp.exp(eta) * rates / self.dispersion)
-
-
-def _log_rising(k: Array, y: Array) -> Array:
-    """`log Γ(k + y) - log Γ(k) - y log k`; by Stirling's series where those terms would cancel."""
-    large = k > 1e3
-    n, k = jnp.where(large, k, 1e3), jnp.where(large, 1, k)
-    series = (n + y - 0.5) * jnp.log1p(y / n) - y - y / (12 * n * (n + y))
-    return jnp.where(large, series, gammaln(k + y) - gammaln(k) - y * jnp.log(k))
 
 
 class Binomial(Family):
@@ -130,11 +141,10 @@ class Binomial(Family):
         return replace(self, cells=trials)
 
     def log_kernel(self, y: Array, eta: Array) -> Array:
-        return -y * jax.nn.softplus(-eta) - (self.most - y) * jax.nn.softplus(eta)
+        return _log_bernoullis(y, self.most - y, eta)
 
     def log_density(self, y: Array, eta: Array) -> Array:
-        ways = gammaln(self.most + 1.0) - gammaln(y + 1) - gammaln(self.most - y + 1)
-        return self.log_kernel(y, eta) + ways
+        return self.log_kernel(y, eta) + log_choose(y, self.most - y)
 
     def score(self, y: Array, eta: Array) -> Array:
         return y * jax.nn.sigmoid(-eta) - (self.most - y) * jax.nn.sigmoid(eta)

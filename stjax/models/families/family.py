@@ -14,7 +14,7 @@ from stjax.models.families import quadrature
 from stjax.models.families.table import Table
 from stjax.models.transforms import Log, Logit, Transform, Untransformed
 from stjax.numerics.arrays import namespace
-from stjax.numerics.parameters import map_parameters, parameters
+from stjax.numerics.parameters import Parameter, map_parameters, parameters
 
 
 class Support(NamedTuple):
@@ -36,7 +36,7 @@ SUPPORTS = {
 
 
 class Family(eqx.Module):
-    """The law of a reading `y`, given `eta`: the offset plus the trend plus the components.
+    """The distribution of a reading `y`, given `eta`: the sum of offset, trend and components.
 
     A subclass defines `log_density` and names its `support`. That gives it fitting, prediction,
     scores and simulation. The other methods offer closed forms in place of numerical ones.
@@ -52,6 +52,9 @@ class Family(eqx.Module):
 
     constant_information: ClassVar[bool] = False
     """Whether `information` is known not to depend on `eta`."""
+
+    stable: ClassVar[bool] = False
+    """Whether `log_density` is known to keep its digits at counts beyond 1e10."""
 
     def __check_init__(self) -> None:
         if self.support not in SUPPORTS:
@@ -89,6 +92,14 @@ class Family(eqx.Module):
         return SUPPORTS[self.support].link
 
     @property
+    def discrete(self) -> bool:
+        return self.support == "counts"
+
+    def has_mass(self, y: np.ndarray) -> np.ndarray:
+        """Where `log_density` is the log of a probability, and not of a density."""
+        return ~np.isnan(y) & (self.discrete | ((self.support == "nonnegative") & (y == 0)))
+
+    @property
     def most(self) -> Any:
         """The number of trials, by which the inverse link is multiplied, if there are any."""
         return None
@@ -115,7 +126,7 @@ class Family(eqx.Module):
         if self.support == "nonnegative":
             xp = namespace(y)
             return xp.log(y + xp.nan_to_num(xp.nanmean(y, axis=(0, 1)) / 10) + 1e-30)
-        return self.link.forward(y + 0.5 * (self.support == "counts"))
+        return self.link.forward(y + 0.5 if self.discrete else y)
 
     def first_step(self, y: Array, mean: Array) -> tuple[Array, Array]:
         """Where a search for the mode first expands the log-density, and with what precision.
@@ -126,8 +137,8 @@ class Family(eqx.Module):
         return eta, self.step_weight(y, eta)
 
     def typical(self, eta: Array) -> Array:
-        """The link of a typical reading other than 0, around which a table of the law is laid."""
-        return self.link.forward(self.mean(eta) + 0.5 * (self.support == "counts"))
+        """The link of a typical reading other than 0, around which its table is laid."""
+        return self.link.forward(self.mean(eta) + 0.5) if self.discrete else eta
 
     def start(self, values: np.ndarray, noise: np.ndarray) -> Self:
         """Fill unset parameters from `(time, site, variable)` readings with gaps.
@@ -138,7 +149,9 @@ class Family(eqx.Module):
 
     def check_shapes(self, variables: int) -> None:
         """Raise unless each of stjax's own parameters is one number, or one for each variable."""
-        for name, value, _ in parameters(self) if type(self).__module__[:6] == "stjax." else []:
+        if not type(self).__module__.startswith("stjax."):
+            return
+        for name, value, _ in parameters(self):
             if np.shape(value) not in ((), (1,), (variables,)):
                 raise ValueError(
                     f"family.{name} has shape {np.shape(value)}, but it must be one number, or "
@@ -148,7 +161,7 @@ class Family(eqx.Module):
     def of_variable(self, index: int, variables: int) -> Self:
         """With that variable's entry of each parameter that has one for each."""
 
-        def entry(found: Any) -> Any:
+        def entry(found: Parameter) -> Any:
             own = np.shape(found.value) in ((1,), (variables,))
             return found.value[index % len(found.value)] if own else found.value
 
@@ -166,10 +179,13 @@ class Family(eqx.Module):
             own = self.of_variable(index, variables)
 
             def one(cell: tuple[Array, Array]) -> Array:
-                return Table.of(own, cell[0], None, own.mean(cell[0])).quantile(cell[1])
+                eta, chance = cell
+                tail = jnp.minimum(chance, 1 - chance)
+                unmarked = eta if own.support == "real" else 0 * eta - 1
+                return Table.of(own, eta, None, unmarked, tail, moments=False).quantile(chance)
 
             cells = eta[..., index].ravel(), chances[..., index].ravel()
-            return jax.lax.map(one, cells, batch_size=min(len(cells[0]), 256))
+            return jax.lax.map(one, cells, batch_size=min(eta.size // variables, 256))
 
         return jnp.stack([of_variable(i) for i in range(variables)], axis=1).reshape(eta.shape)
 

@@ -1,38 +1,135 @@
-"""The density of a reading whose `eta` is Gaussian, by adaptive Gauss-Hermite quadrature."""
+"""Integrals over a Gaussian `eta`, by Gauss-Legendre rules that are laid on each integrand.
 
-from typing import Any
+A reading of 0 cuts the Gaussian off like a cliff, and a large count is a narrow spike in it, so no
+rule with fixed nodes serves. Newton's method, safeguarded by bisection, finds the integrand's peak,
+and each side of it has its own rule, out to where the integrand is negligible.
+"""
 
-import jax
+from typing import TYPE_CHECKING, NamedTuple
+
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
+from jax.scipy.special import logsumexp
 from jaxtyping import Array
 
-_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(24)
-_STEPS = 12
+if TYPE_CHECKING:
+    from stjax.models.families.family import Family
+
+_DROP = 16.0
+"""How far the log of the integrand falls before it is left out."""
+_FURTHEST, _ITERATIONS = 1e9, 80
 
 
-def log_mixture(family: Any, y: Array, mean: Array, variance: Array) -> Array:
-    """`log ∫ p(y | mean + sd x) N(x; 0, 1) dx` for a vector `y`.
+class _Integrand(eqx.Module):
+    """`p(y | mean + sd x) exp(-x² / 2)`, as a function of `x`."""
 
-    The nodes lie around each integrand's own peak, which for large counts is far narrower than the
-    Gaussian.
-    """
-    sd = jnp.sqrt(variance)
-    longest = jnp.inf if family.support == "real" else 2 / jnp.maximum(sd, 1e-30)
+    family: "Family"
+    y: Array
+    mean: Array
+    sd: Array
 
-    def newton(_: int, x: Array) -> Array:
-        eta = mean + sd * x
-        step = (sd * family.score(y, eta) - x) / (1 + variance * family.information(y, eta))
-        return x + jnp.clip(step, -longest, longest)
+    def eta(self, x: Array) -> Array:
+        return self.mean + self.sd * x
 
-    own = jnp.where(y == 0, mean, family.guess(y[None, None])[0, 0])
-    weight = jnp.where(y == 0, 0, family.information(y, own))
-    start = sd * weight * (own - mean) / (1 + variance * weight)
-    peak = jax.lax.fori_loop(0, _STEPS, newton, start)
-    eta = mean + sd * peak
-    width = (1 + variance * family.information(y, eta)) ** -0.5
-    x = peak + width * _NODES[:, None].astype(peak.dtype)
-    weights = (np.log(_WEIGHTS / _WEIGHTS.sum()) + _NODES**2 / 2).astype(peak.dtype)
+    def log(self, x: Array) -> Array:
+        logs = self.family.log_kernel(self.y, self.eta(x)) - x**2 / 2
+        return jnp.where(jnp.isnan(logs), -jnp.inf, logs)
+
+    def gradient(self, x: Array) -> Array:
+        return self.sd * self.family.score(self.y, self.eta(x)) - x
+
+    def precision(self, x: Array) -> Array:
+        return 1 + self.sd**2 * self.family.information(self.y, self.eta(x))
+
+    def likelihood_peak(self) -> tuple[Array, Array]:
+        """About where the reading alone would put `x`, and with what precision."""
+        eta = self.family.guess(self.y[None, None])[0, 0]
+        precision = jnp.nan_to_num(self.sd**2 * self.family.information(self.y, eta))
+        return (eta - self.mean) / jnp.maximum(self.sd, 1e-15), precision
+
+
+class _Bracket(NamedTuple):
+    x: Array
+    low: Array
+    high: Array
+    last_step: Array
+    settled: Array
+    count: Array
+
+
+def _peak(integrand: _Integrand) -> Array:
+    """To a tenth of its width."""
+    place, precision = integrand.likelihood_peak()
+    start = (place * (precision / (1 + precision))).clip(-_FURTHEST, _FURTHEST)
+
+    def step(now: _Bracket) -> _Bracket:
+        gradient, precision = integrand.gradient(now.x), integrand.precision(now.x)
+        rising = jnp.where(jnp.isnan(gradient), now.x < 0, gradient > 0)
+        low, high = jnp.where(rising, now.x, now.low), jnp.where(rising, now.high, now.x)
+        if integrand.family.concave:
+            low = jnp.where(rising, low, jnp.fmax(low, now.x + gradient))
+            high = jnp.where(rising, jnp.fmin(high, now.x + gradient), high)
+        newton = gradient / precision
+        close = (abs(newton) * jnp.sqrt(precision) < 0.1) & jnp.isfinite(precision)
+        inside = (now.x + newton >= low) & (now.x + newton <= high) & (newton != 0)
+        trusted = close | (inside & (abs(newton) < now.last_step / 2))
+        middle = jnp.sinh((jnp.arcsinh(low) + jnp.arcsinh(high)) / 2)
+        x = jnp.where(now.settled, now.x, jnp.where(trusted, now.x + newton, middle))
+        moved = abs(x - now.x)
+        settled = close | ~(moved > 16 * jnp.finfo(x.dtype).eps * abs(x))
+        return _Bracket(x, low, high, moved, now.settled | settled, now.count + 1)
+
+    far = jnp.full_like(start, _FURTHEST)
+    first = _Bracket(start, -far, far, far, jnp.zeros(start.shape, bool), jnp.zeros((), int))
+    return lax.while_loop(lambda s: ~s.settled.all() & (s.count < _ITERATIONS), step, first).x
+
+
+def _extent(integrand: _Integrand, peak: Array) -> Array:
+    """The signed distances from the peak, to the left and right, at which the integrand ends."""
+    gaussian = jnp.sqrt(2 * _DROP / jnp.nan_to_num(integrand.precision(peak), nan=1))
+    floor, sides = integrand.log(peak) - _DROP, jnp.array([[-1], [1]], peak.dtype)
+
+    def halve(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        outer, ratio = state
+        negligible = integrand.log(peak + outer / ratio) < floor
+        return jnp.where(negligible, outer / ratio, outer), jnp.sqrt(ratio)
+
+    outer = sides * jnp.minimum(32 * gaussian, (2 * _DROP) ** 0.5 + 0.5)
+    return lax.fori_loop(0, 6, halve, (outer, jnp.array(16, peak.dtype)))[0]
+
+
+def _breakpoints(integrand: _Integrand, peak: Array) -> Array:
+    """Without log-concavity there may be a peak at the reading and another at the mean."""
+    left, right = _extent(integrand, peak)
+    if integrand.family.concave:
+        return jnp.stack([peak + left, peak, peak + right])
+    place, precision = integrand.likelihood_peak()
+    steps = [-4, 0, 4]
+    if integrand.family.support == "real":
+        steps += [-256, -64, -16, -1, 1, 16, 64, 256]
+    widths = jnp.array(steps, peak.dtype)[:, None]
+    groups = [
+        peak + jnp.stack([left, left / 3, 0 * left, right / 3, right]),
+        (place + widths / jnp.sqrt(1 + precision)).clip(-40, 40),
+        jnp.array([-7, -3, 0, 3, 7], peak.dtype)[:, None] + 0 * peak,
+    ]
+    return jnp.sort(jnp.concatenate(groups), axis=0)
+
+
+def log_mixture(family: "Family", y: Array, mean: Array, variance: Array) -> Array:
+    """`log ∫ p(y | mean + sd x) N(x; 0, 1) dx` for a vector `y`."""
+    y, mean, sd = jnp.broadcast_arrays(1.0 * y, mean, jnp.sqrt(variance))
+    integrand = _Integrand(family, y, mean, sd)
+    arrays, rest = eqx.partition(integrand, eqx.is_array)
+    held = eqx.combine(lax.stop_gradient(arrays), rest)
+    peak = _peak(held)
+    breaks = _breakpoints(held, peak)
+    rule = np.polynomial.legendre.leggauss(16 if family.concave else 8)
+    nodes, weights = (jnp.asarray(part, peak.dtype)[:, None, None] for part in rule)
+    half = jnp.diff(breaks, axis=0) / 2
+    x, eta = breaks[:-1] + half * (1 + nodes), integrand.eta(peak)
     height = family.log_kernel(y, eta)
-    terms = family.log_kernel(y, mean + sd * x) - height - (x**2 - peak**2) / 2 + weights[:, None]
-    return family.log_density(y, eta) - peak**2 / 2 + jnp.log(width * jnp.exp(terms).sum(axis=0))
+    logs = logsumexp(integrand.log(x) - height, (0, 1), b=half * weights / (2 * np.pi) ** 0.5)
+    return jnp.where(jnp.isneginf(height), height, family.log_density(y, eta) + logs)
