@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from stjax.estimation.report import Report
-from stjax.estimation.wald import ChiSquared, wald_interval, wald_test
+from stjax.estimation.wald import ChiSquared, entry_interval, wald_test
 from stjax.numerics.parameters import parameters
 from stjax.saving import records
 from stjax.workflow.results.summary import Summary, entries
@@ -94,7 +94,7 @@ class Result(abc.ABC):
             constraint = constraints.get(name)
             for label, index in entries(name, values, self.labels(name)):
                 value, error = values[index], errors[name][index]
-                ends = wald_interval(value, error, level, constraint, index, values.shape)
+                ends = entry_interval(values, self.report.spread[name], level, constraint, index)
                 fixed = name != "trend" and name not in self.report.estimated
                 rows[label] = (float(value), float(error), *ends, fixed)
         columns = ["estimate", "stderr", "lower", "upper", "fixed"]
