@@ -30,6 +30,25 @@ def _check_comparable(fits: Sequence[Result]) -> None:
             "the fits have different diffuse starts, so their likelihoods do not compare; give the "
             "processes initial_cov=, or compare by cross_validate"
         )
+    _check_measures(fits)
+
+
+def _check_measures(fits: Sequence[Result]) -> None:
+    """Likelihoods compare only if they give a probability, not a density, to the same readings."""
+    families = [getattr(fit.model, "family", None) for fit in fits]
+    if all(family is None for family in families):
+        return
+    values = np.asarray(getattr(fits[0], "data").values)  # noqa: B009
+    masses = [np.zeros(values.shape, bool) if f is None else f.has_mass(values) for f in families]
+    names = ["Gaussian" if family is None else type(family).__name__ for family in families]
+    order = np.argsort([mass.sum() for mass in masses])
+    fewest, most = order[0], order[-1]
+    if differ := (masses[most] != masses[fewest]).sum():
+        raise ValueError(
+            f"the {names[most]} model gives {differ} of the readings a probability, and the "
+            f"{names[fewest]} model gives them a density, so their likelihoods do not compare; "
+            "compare by the crps of cross_validate"
+        )
 
 
 def compare(fits: Mapping[str, Result] | Sequence[Result]) -> pd.DataFrame:
