@@ -9,6 +9,7 @@ from stjax.data.points import Data, Points
 from stjax.models.model import Model
 from stjax.models.problem import Problem
 from stjax.models.starting import detrended
+from stjax.models.transforms import Log, Logit
 from stjax.numerics.arrays import is_traced
 from stjax.numerics.parameters import is_off, replace
 from stjax.space.events import Events
@@ -23,7 +24,11 @@ def check_enough(observed: int, parameters: int) -> None:
 
 
 def check_variation(model: Model, data: Data, problem: Problem) -> None:
-    """Raise if a variable leaves no variance to estimate."""
+    """Raise if a variable leaves no variance to estimate.
+
+    Counts may repeat, or follow the trend exactly, since their likelihood is bounded.
+    """
+    discrete = model.family is not None and model.family.discrete
     for name, values in zip(data.variables, np.moveaxis(problem.values, 2, 0), strict=True):
         if np.isnan(values).all():
             raise ValueError(
@@ -34,20 +39,53 @@ def check_variation(model: Model, data: Data, problem: Problem) -> None:
                 f"{name!r} is constant, {np.nanmin(values):g} in every reading, so it has no "
                 "variance to estimate"
             )
-        if (np.isfinite(values).sum(axis=0) > 2).any() and not np.nansum(
-            np.fmax.reduce(values) - np.fmin.reduce(values)
-        ):
+        repeated = (np.isfinite(values).sum(axis=0) > 2).any()
+        changes = np.nansum(np.fmax.reduce(values) - np.fmin.reduce(values))
+        if repeated and not changes and not discrete:
             raise ValueError(
                 f"{name!r} is constant in time at every station; fit a single time instead"
             )
+    if discrete:
+        return
     model = replace(model, transform=model.transform.start())
     size = np.nanmax(abs(model.transform.forward(problem.values)), axis=(0, 1))
-    for index in np.flatnonzero(
-        np.nanmax(abs(detrended(model, problem)), axis=(0, 1)) < 1e-12 * size
-    ):
+    exact = np.nanmax(abs(detrended(model, problem)), axis=(0, 1)) < 1e-12 * size
+    if exact.any():
         raise ValueError(
-            f"the trend fits {data.variables[index]!r} exactly, so there is no variance to estimate"
+            f"the trend fits {data.variables[exact.argmax()]!r} exactly, so there is no variance "
+            "to estimate"
         )
+
+
+def offset_warning(model: Model, problem: Problem) -> str | None:
+    """What to tell the user if an offset on a log scale is at odds with the readings.
+
+    It must both leave more variance to the components than no offset would, and share the total
+    among the cells worse than evenly. Rare counts can do the first by chance, and wild ones the
+    second.
+    """
+    link = model.transform if model.family is None else model.family.link
+    if problem.offset is None or not isinstance(link, Log | Logit):
+        return None
+    variances = [
+        np.nanvar(detrended(model, replace(problem, offset=offset)), axis=(0, 1))
+        for offset in (problem.offset, None)
+    ]
+    for index in np.flatnonzero(variances[0] > 2 * variances[1]):
+        values = np.asarray(problem.values[..., index])
+        seen = ~np.isnan(values)
+        values, offset = values[seen], np.broadcast_to(problem.offset[..., 0], seen.shape)[seen]
+        if np.ptp(offset) < 3 or not values.any():
+            continue
+        log_shares = offset - np.logaddexp.reduce(offset) + np.log(len(offset))
+        if -np.average(log_shares, weights=values) * (values > 0).sum() > 5:
+            return (
+                f"The offset {model.offset!r} runs from {offset.min():.4g} to {offset.max():.4g}, "
+                f"a factor of exp({np.ptp(offset):.3g}) that the readings do not show. It is added "
+                f"on the {link.name} scale, so an exposure needs its logarithm, as in "
+                "offset='log(effort)'."
+            )
+    return None
 
 
 def check_repeats(model: Model, problem: Problem) -> None:
@@ -68,14 +106,14 @@ def check_repeats(model: Model, problem: Problem) -> None:
     keys: Any = pd.DataFrame(np.column_stack([*places, events.time * (not static)]))
     exact = np.isfinite(problem.values[0]) & (problem.known is None or problem.known[0] == 0)
     for rows in (keys[chosen] for chosen in exact.T):
-        for second in rows.index[rows.duplicated()][:1]:
-            first = rows.index[(rows == rows.loc[second]).all(axis=1)][0]
-            more = rows.duplicated().sum() - 1
+        repeats = rows.index[rows.duplicated()]
+        if len(repeats):
+            first = rows.index[(rows == rows.loc[repeats[0]]).all(axis=1)][0]
+            where = "place" if static else "place and time"
+            more = f", and {len(repeats) - 1} more rows repeat others" if len(repeats) > 1 else ""
             raise ValueError(
-                f"rows {first} and {second} (counting from 0) are at the same place"
-                + " and time" * (not static)
-                + f", and {more} more rows repeat others" * bool(more)
-                + ", which a model with noise=0 cannot fit; give it noise, or average the repeats"
+                f"rows {first} and {repeats[0]} (counting from 0) are at the same {where}{more}, "
+                "which a model with noise=0 cannot fit; give it noise, or average the repeats"
             )
 
 

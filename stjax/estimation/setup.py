@@ -13,6 +13,7 @@ from stjax.estimation.estimator import Estimates, Estimator, Options
 from stjax.estimation.methods import criterion
 from stjax.estimation.notice import SlowFitWarning, slow_notice
 from stjax.estimation.report import Report
+from stjax.estimation.separation import separation_warning
 from stjax.estimation.vecchia import Vecchia, staged
 from stjax.models import starting
 from stjax.models.encoder import Encoder
@@ -83,10 +84,13 @@ class Setup(NamedTuple):
             self.estimator.criterion.check(self.estimator.model, self.problem, self.encoder)
             raise
         fitted = self.finish(found)
-        if problem := near_singular(fitted.model, self.problem):
-            report = dataclasses.replace(fitted.report, problems=(*fitted.report.problems, problem))
-            return fitted._replace(report=report)
-        return fitted
+        doubts = (
+            near_singular(fitted.model, self.problem),
+            data_checks.offset_warning(fitted.model, self.problem),
+            separation_warning(fitted.model, self.problem, self.encoder, self.encoder.origin),
+        )
+        problems = (*fitted.report.problems, *filter(None, doubts))
+        return fitted._replace(report=dataclasses.replace(fitted.report, problems=problems))
 
     def finish(self, found: Estimates) -> Fitted:
         values, estimator = self.problem.values, self.estimator

@@ -1,7 +1,7 @@
 """Readings that a family or an offset cannot take, refused in the user's terms."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,44 +9,56 @@ from stjax.models.families.family import SUPPORTS
 from stjax.models.model import Model
 
 
+class _Cell(NamedTuple):
+    index: tuple[int, ...]
+    name: str
+
+
 def check_readings(
-    model: Model, values: np.ndarray, offset: Any, trials: Any, name: Callable[..., str]
+    model: Model,
+    values: np.ndarray,
+    offset: np.ndarray | None,
+    trials: np.ndarray | None,
+    name: Callable[..., str],
 ) -> None:
     """`name(time, site, variable)` describes a cell of the `(time, site, variable)` values."""
     seen, family = ~np.isnan(values), model.family
 
-    def first(wrong: Any) -> list[tuple[tuple[int, ...], str]]:
+    def first(wrong: np.ndarray) -> _Cell | None:
         cells = np.argwhere(seen & wrong)
-        more = f" ({len(cells)} such cells)" * (len(cells) > 1)
-        return [(tuple(cell), name(*cell) + more) for cell in cells[:1]]
+        if not len(cells):
+            return None
+        more = f" ({len(cells)} such cells)" if len(cells) > 1 else ""
+        return _Cell(tuple(cells[0]), name(*cells[0]) + more)
 
-    for _, where in [] if offset is None else first(np.isnan(offset)):
+    if offset is not None and (cell := first(np.isnan(offset))):
         raise ValueError(
-            f"the offset {model.offset!r} is missing or not finite for {where}, which has a "
+            f"the offset {model.offset!r} is missing or not finite for {cell.name}, which has a "
             "reading; correct its covariates, or mark the reading as missing"
         )
     if family is None:
         return
     support, kind = SUPPORTS[family.support], type(family).__name__
-    for cell, where in first(~support.holds(values)):
-        zero = family.support == "positive" and values[cell] == 0
-        amount = family.support == "counts" and values[cell] > 0
-        remedy = "use family='tweedie' for amounts that can be 0, " * (zero or amount)
+    if cell := first(~support.holds(values)):
+        value, remedy = values[cell.index], "correct it, or mark it as missing"
+        if (family.support == "positive" and value == 0) or (family.discrete and value > 0):
+            remedy = f"use family='tweedie' for amounts that can be 0, {remedy}"
         raise ValueError(
-            f"the {kind} family takes {support.words}, but the reading is {values[cell]:.10g} for "
-            f"{where}; {remedy}correct it, or mark it as missing"
+            f"the {kind} family takes {support.words}, but the reading is {value:.15g} for "
+            f"{cell.name}; {remedy}"
         )
     most = family.with_trials(trials).most
     if most is None:
         return
     most = np.broadcast_to(most, values.shape)
-    for cell, where in first(~SUPPORTS["counts"].holds(most)):
+    if cell := first(~SUPPORTS["counts"].holds(most)):
         raise ValueError(
-            f"the number of trials is {most[cell]:.10g} for {where}, but it must be a whole number "
-            "from 0; correct it, or mark the reading as missing"
+            f"the number of trials is {most[cell.index]:.15g} for {cell.name}, but it must be a "
+            "whole number from 0; correct it, or mark the reading as missing"
         )
-    for cell, where in first(values > most):
+    if cell := first(values > most):
         raise ValueError(
-            f"there are {values[cell]:.10g} successes in {most[cell]:.10g} trials for {where}; "
-            "correct the reading, or give the trials as st.Binomial(number or covariate)"
+            f"there are {values[cell.index]:.15g} successes in {most[cell.index]:.15g} trials for "
+            f"{cell.name}; correct the reading, or give the trials as "
+            "st.Binomial(number or covariate)"
         )

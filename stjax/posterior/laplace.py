@@ -6,6 +6,7 @@ is centred at the mode would overstate every mean near it.
 
 import dataclasses
 import functools
+import warnings
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -18,7 +19,8 @@ from stjax.data.gaps import Gaps
 from stjax.data.points import Points
 from stjax.estimation.laplace import Laplace, check_mode, mode_at
 from stjax.estimation.refitting import refitted
-from stjax.estimation.report import Report
+from stjax.estimation.report import FitWarning, Report
+from stjax.estimation.separation import separation_warning
 from stjax.models.model import Model
 from stjax.models.problem import Problem, noise_variance
 from stjax.numerics import compiling
@@ -130,6 +132,17 @@ class LaplacePredictor(Predictor):
             )
         return found, pseudo
 
+    def _separation(self, problem: Problem, known: tuple[str | None, ...]) -> str | None:
+        """What the trend separates in these readings, with a warning unless that is `known`."""
+        found = separation_warning(self.model, problem, self.encoder, self.data)
+        if found is not None and found not in known:
+            warnings.warn(found, FitWarning, stacklevel=4)
+        return found
+
+    @functools.cached_property
+    def _separated(self) -> str | None:
+        return separation_warning(self.model, self.problem, self.encoder, self.data)
+
     def moments(self, targets: Targets, lead: int | None) -> Moments:
         if lead is None or targets.steps.min() - lead >= self.history.steps - 1 > 0:
             return self.smoother.moments(targets, None)
@@ -152,6 +165,9 @@ class LaplacePredictor(Predictor):
         later = dataclasses.replace(self, history=history)
         found = later._refreshed(self.model, later.problem)[0]
         observed = int(np.isfinite(later.problem.values).sum())
+        problems = [p for p in report.problems if p != self._separated]
+        problems += filter(None, [later._separation(later.problem, report.problems)])
+        report = dataclasses.replace(report, problems=tuple(problems))
         return later, report.after_update(found, self.encoder.trend.to_terms, observed)
 
     def at(self, model: Model) -> tuple[Self, float]:
@@ -171,6 +187,7 @@ class LaplacePredictor(Predictor):
         rest = replace(self.problem.without(index), gaps=Gaps(size, size))
         model = refitted(self.model, rest, self.options) if refit else self.model
         pseudo = self._refreshed(model, rest)[1]
+        self._separation(rest, (self._separated,))
         return model, predict_arrays(working_model(model), pseudo, request, None)
 
     def unforeseen(self, targets: Targets) -> Moments:
@@ -188,6 +205,7 @@ class LaplacePredictor(Predictor):
             return self.model, self._filter.moments(targets, lead)
         past = self.problem.until(refit_on)
         model = refitted(self.model, past, self.options)
+        self._separation(past, (self._separated,))
         pseudo = self._filtered(model, self._refreshed(model, past)[1].trend)
         return model, self._gaussian(model, pseudo).moments(targets, lead)
 

@@ -1,5 +1,7 @@
 """Families by name, and the one that data which are not Gaussian suggest."""
 
+import inspect
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,23 +20,64 @@ FAMILIES: dict[str, type[Family]] = {
 }
 
 
+_ALIASES = {
+    "normal": "gaussian",
+    "t": "student_t",
+    "student": "student_t",
+    "bernoulli": "binomial",
+    "negbin": "negative_binomial",
+    "negbin2": "negative_binomial",
+    "negativebinomial2": "negative_binomial",
+} | {name.replace("_", ""): name for name in ("gaussian", *FAMILIES)}
+
+
 def as_family(given: Any) -> Family | None:
-    """A family from itself or its name; `None` for Gaussian readings."""
+    """A family from itself or its name; `None` for Gaussian readings.
+
+    A name may have the class's arguments, as in `"tweedie(1.5)"` or `"student_t(df=4)"`.
+    """
     if given is None or isinstance(given, Family):
         return given
     if isinstance(given, type) and issubclass(given, Family):
         raise TypeError(f"family is the class {given.__name__}; call it, as {given.__name__}()")
-    known = {name.replace("_", ""): kind for name, kind in FAMILIES.items()}
-    known |= {"t": StudentT, "student": StudentT, "negbin": NegativeBinomial, "bernoulli": Binomial}
-    name = "".join(filter(str.isalpha, given.lower())) if isinstance(given, str) else ""
-    if name in ("gaussian", "normal"):
-        return None
-    if name not in known:
+    call = (
+        re.fullmatch(r"([^()]*)(?:\(([^()]*)\))?", given.strip())
+        if isinstance(given, str)
+        else None
+    )
+    word = "".join(filter(str.isalnum, call[1].lower())) if call else ""
+    if call is None or word not in _ALIASES:
         raise ValueError(
             f"family is {given!r}, but it must be an st.Family or one of 'gaussian', "
             f"{', '.join(map(repr, FAMILIES))}"
         )
-    return known[name]()
+    kind, arguments = FAMILIES.get(_ALIASES[word]), (call[2] or "").strip()
+    if not arguments:
+        return None if kind is None else kind()
+    takes = [] if kind is None or word == "bernoulli" else list(inspect.signature(kind).parameters)
+    values = _arguments(arguments, takes)
+    if kind is None or values is None:
+        allowed = f"only a value for {' and '.join(takes)}" if takes else "no arguments"
+        raise ValueError(f"family is {given!r}, but {call[1].strip()!r} takes {allowed}")
+    return kind(**values)
+
+
+def _arguments(text: str, takes: list[str]) -> dict[str, float | str] | None:
+    """By name; `None` unless each is a number that the family takes, or a covariate of trials."""
+    values: dict[str, float | str] = {}
+    for position, argument in enumerate(text.split(",")):
+        name, _, value = (part.strip() for part in argument.rpartition("="))
+        if not name and position < len(takes):
+            name = takes[position]
+        if name not in takes or name in values or not value:
+            return None
+        try:
+            values[name] = float(value)
+        except ValueError:
+            if name != "trials":
+                return None
+            values[name] = value.strip("'\"")
+    return values
 
 
 class Suggestion(NamedTuple):

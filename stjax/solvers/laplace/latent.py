@@ -18,6 +18,7 @@ from stjax.models.model import Model
 from stjax.models.problem import PSEUDO, Observations, Problem, observe
 from stjax.numerics.gls import Profile
 from stjax.numerics.parameters import replace
+from stjax.solvers.laplace.separation import SeparationPrior, can_separate
 from stjax.solvers.solver import Parts, Solver
 
 
@@ -33,6 +34,7 @@ class Latent(eqx.Module):
         mean: Of `eta`, before any reading.
         values: The readings, with some valid value in the gaps.
         observations: The sites, the gaps, the trend's design and any noise within `eta`.
+        prior: On the cells that the trend separates. It counts as a part of their log-density.
     """
 
     solver: Solver
@@ -41,6 +43,7 @@ class Latent(eqx.Module):
     mean: Array
     values: Array
     observations: Observations
+    prior: SeparationPrior
 
     @classmethod
     def of(cls, solver: Solver, model: Model, problem: Problem) -> "Latent":
@@ -53,7 +56,10 @@ class Latent(eqx.Module):
         values = jnp.where(gaps, SUPPORTS[family.support].example, problem.values)
         observations = replace(observations, data=None, design=jnp.asarray(problem.design))
         parts = solver.for_many_solves(model.parts, observations)
-        return cls(solver, parts, family.with_trials(problem.trials), mean, values, observations)
+        prior = SeparationPrior.of(family, problem)
+        return cls(
+            solver, parts, family.with_trials(problem.trials), mean, values, observations, prior
+        )
 
     @property
     def seen(self) -> Array:
@@ -66,16 +72,20 @@ class Latent(eqx.Module):
         return replace(self, mean=self.mean + jnp.where(self.seen, trend, 0))
 
     def log_density(self, eta: Array) -> Array:
-        return jnp.where(self.seen, self.family.log_density(self.values, eta), 0)
+        return jnp.where(self.seen, self.family.log_density(self.values, eta), 0) + self.prior.log(
+            eta
+        )
 
     def log_kernel(self, eta: Array) -> Array:
-        return jnp.where(self.seen, self.family.log_kernel(self.values, eta), 0)
+        return jnp.where(self.seen, self.family.log_kernel(self.values, eta), 0) + self.prior.log(
+            eta
+        )
 
     def score(self, eta: Array) -> Array:
-        return jnp.where(self.seen, self.family.score(self.values, eta), 0)
+        return jnp.where(self.seen, self.family.score(self.values, eta), 0) + self.prior.score(eta)
 
     def curvature(self, eta: Array) -> Array:
-        return jnp.where(self.seen, self.family.curvature(self.values, eta), 0)
+        return jnp.where(self.seen, self.family.curvature(self.values, eta), 0) + self.prior.weight
 
     def unit(self, weights: Array) -> Array:
         """A large change of `eta` in each variable: 1, unless it has the units of the readings."""
@@ -96,7 +106,8 @@ class Latent(eqx.Module):
         The likelihood takes `score² / precision` out and puts it back, which must leave digits.
         """
         least = jnp.finfo(eta.dtype).eps ** 0.5 * jax.lax.stop_gradient(self.score(eta)) ** 2
-        return self.inverted(jnp.maximum(self.family.information(self.values, eta), least))
+        information = self.family.information(self.values, eta) + self.prior.weight
+        return self.inverted(jnp.maximum(information, least))
 
     def skew(self, eta: Array, spread: Array | None = None) -> Array:
         """What to add to the pseudo-readings at the mode, so that smoothing them gives the mean.
@@ -106,20 +117,25 @@ class Latent(eqx.Module):
         """
         if self.family.constant_information:
             return jnp.zeros_like(eta)
-        variances, slopes = jax.jvp(self.variances, (eta,), (jnp.ones_like(eta),))
+        variances, derivatives = jax.jvp(self.variances, (eta,), (jnp.ones_like(eta),))
         if spread is None:
             inverse = -2 * jax.grad(lambda d: self.gaussian(0 * eta, d).value)(variances)
             spread = variances * jnp.clip(1 - variances * inverse, 0, 1)
-        return jnp.where(self.seen, spread * slopes / variances / 2, 0)
+        return jnp.where(self.seen, spread * derivatives / variances / 2, 0)
 
     def step_variances(self, eta: Array) -> Array:
         """The same, for a step towards the mode."""
-        return self.inverted(self.family.step_weight(self.values, eta))
+        return self.inverted(self.family.step_weight(self.values, eta) + self.prior.weight)
 
     def first_step(self) -> tuple[Array, Array]:
         """Where to expand the log-density before anything is known, and the variances there."""
         eta, weights = self.family.first_step(jnp.where(self.seen, self.values, jnp.nan), self.mean)
-        return jnp.where(self.seen, eta, 0), self.inverted(weights)
+        if can_separate(self.family):
+            eta = jnp.where(self.prior.weight > 0, self.prior.centre, eta)
+            weights = jnp.where(
+                self.prior.weight > 0, self.family.step_weight(self.values, eta), weights
+            )
+        return jnp.where(self.seen, eta, 0), self.inverted(weights + self.prior.weight)
 
     def gaussian(self, centred: Array, variances: Array, *, trend: bool = False) -> Profile:
         """The likelihood of pseudo-readings less `mean`; with `trend`, regressed on the design."""

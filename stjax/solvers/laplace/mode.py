@@ -166,23 +166,37 @@ def corrected(latent: Latent, eta: Array, solve: Callable[[Array], Array], moved
     )
 
 
+class _Conjugate(NamedTuple):
+    """`image` is `M direction`, and `size` the residual's squared norm under `M⁻¹`."""
+
+    x: Array
+    residual: Array
+    direction: Array
+    image: Array
+    size: Array
+    first_size: Array
+    count: Array
+
+
 def _conjugate_gradients(smooth: Callable[[Array], Array], over: Array, pull: Array) -> Array:
     """`(M - diag(over))⁻¹ pull`, where only `smooth`, which is `M⁻¹`, can be applied."""
 
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        x, residual, direction, image, before, first, count = state
-        smoothed = smooth(residual)
-        size = jnp.vdot(residual, smoothed)
-        direction, image = smoothed + size / before * direction, residual + size / before * image
+    def step(now: _Conjugate) -> _Conjugate:
+        smoothed = smooth(now.residual)
+        size = jnp.vdot(now.residual, smoothed)
+        direction = smoothed + size / now.size * now.direction
+        image = now.residual + size / now.size * now.image
         applied = image - over * direction
         length = jnp.where(size > 0, size / jnp.vdot(direction, applied), 0)
-        moved = x + length * direction, residual - length * applied
-        return *moved, direction, image, size, jnp.where(count, first, size), count + 1
+        x, residual = now.x + length * direction, now.residual - length * applied
+        first_size = jnp.where(now.count, now.first_size, size)
+        return _Conjugate(x, residual, direction, image, size, first_size, now.count + 1)
 
-    def unfinished(state: tuple[Array, ...]) -> Array:
-        return (state[4] > jnp.finfo(pull.dtype).eps ** 1.3 * state[5]) & (state[6] < _ITERATIONS)
+    def unfinished(now: _Conjugate) -> Array:
+        large = now.size > jnp.finfo(pull.dtype).eps ** 1.3 * now.first_size
+        return large & (now.count < _ITERATIONS)
 
     zero, none = jnp.zeros_like(pull), jnp.zeros((), pull.dtype)
-    start = zero, pull, zero, zero, none + jnp.inf, none, jnp.zeros((), int)
-    found = lax.while_loop(unfinished, step, start)
-    return jnp.where(found[6] < _ITERATIONS, found[0], jnp.nan)
+    start = _Conjugate(zero, pull, zero, zero, none + jnp.inf, none, jnp.zeros((), int))
+    last = lax.while_loop(unfinished, step, start)
+    return jnp.where(last.count < _ITERATIONS, last.x, jnp.nan)

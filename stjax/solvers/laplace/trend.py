@@ -41,7 +41,8 @@ class Frame(NamedTuple):
         return self.centre + self.root @ x
 
     def approximate(self, latent: Latent, x: Array, start: Array) -> Approximation:
-        """A coordinate that a diffuse start absorbs has no effect, and is held at 0 by a bowl."""
+        """A coordinate that a diffuse start absorbs has no effect, and is held at 0 by a
+        quadratic penalty."""
         value, mode = approximate(latent.with_trend(self.coefficients(x)), start)
         return Approximation(value - ((jnp.diag(self.root) == 0) * x**2).sum() / 2, mode)
 
@@ -69,7 +70,9 @@ class _Climb(NamedTuple):
         return jnp.isfinite(self.value) & (decrement < jnp.finfo(self.x.dtype).eps ** 0.85)
 
 
-def _gradient(latent: Latent, frame: Frame, x: Array, start: Array) -> Any:
+def _value_and_gradient_in_x(
+    latent: Latent, frame: Frame, x: Array, start: Array
+) -> tuple[tuple[Array, Mode], Array]:
     return jax.value_and_grad(lambda x: frame.approximate(latent, x, start), has_aux=True)(x)
 
 
@@ -80,7 +83,9 @@ def best_trend(latent: Latent, frame: Frame, start: Array) -> Best:
 
     def step(now: _Climb) -> _Climb:
         move = now.length * now.inverse @ now.gradient
-        (value, mode), gradient = _gradient(latent, frame, now.x + move, now.mode.eta)
+        (value, mode), gradient = _value_and_gradient_in_x(
+            latent, frame, now.x + move, now.mode.eta
+        )
         change = now.gradient - gradient
         bend = move @ change
         turn = identity - jnp.outer(move, change) / bend
@@ -108,11 +113,11 @@ def _(primals: tuple[Latent, Frame, Array], tangents: tuple[Any, ...]) -> tuple[
     """The gradient in `x` stays 0. Only Hessians come here."""
     (latent, frame, _), best = primals, best_trend(*primals)
 
-    def slope(latent: Latent, x: Array) -> Array:
-        return _gradient(latent, frame, x, best.mode.eta)[1]
+    def gradient(latent: Latent, x: Array) -> Array:
+        return _value_and_gradient_in_x(latent, frame, x, best.mode.eta)[1]
 
-    hessian = jax.jacfwd(lambda x: slope(latent, x))(best.x)
-    pushed = eqx.filter_jvp(lambda latent: slope(latent, best.x), (latent,), tangents[:1])[1]
+    hessian = jax.jacfwd(lambda x: gradient(latent, x))(best.x)
+    pushed = eqx.filter_jvp(lambda latent: gradient(latent, best.x), (latent,), tangents[:1])[1]
     return best, jax.tree.map(jnp.zeros_like, best)._replace(x=-jnp.linalg.solve(hessian, pushed))
 
 

@@ -1,5 +1,6 @@
 """The approximate log-likelihood, and its gradient from one adjoint pass and one more solve.
 
+This is the Laplace approximation (Rasmussen and Williams 2006, sections 3.4 and 5.5.1).
 At the mode, with pseudo-readings `z = eta + D ℓ'` and `g` their Gaussian likelihood:
 
     log p(y) ≈ log g(z) + Σ [log p(y | eta) - log N(z; eta, D)]
@@ -84,11 +85,11 @@ def _value_and_gradient(latent: Latent, start: Array) -> tuple[Approximation, An
 def differentiated(value: Any, value_and_gradient: Any) -> Callable[..., Approximation]:
     """`with_gradient`, for results that hold a mode where a `Profile` has its regression."""
 
-    def with_slope(*inputs: Any) -> tuple[Profile, Any]:
+    def as_profile(*inputs: Any) -> tuple[Profile, Any]:
         found, gradient = value_and_gradient(*inputs)
         return Profile(*found), gradient
 
-    function = with_gradient(lambda *inputs: Profile(*value(*inputs)), with_slope)
+    function = with_gradient(lambda *inputs: Profile(*value(*inputs)), as_profile)
     return lambda *inputs: Approximation._make(function(*inputs))
 
 
