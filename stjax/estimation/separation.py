@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pandas as pd
 
-from stjax.data.points import Data
+from stjax.data.panel import Panel
 from stjax.models.encoder import Encoder
 from stjax.models.model import Model
 from stjax.models.problem import Problem
@@ -16,7 +16,7 @@ _MOST_NAMED = 8
 _prior = compiling.jit(SeparationPrior.of)
 
 
-def separation_warning(model: Model, problem: Problem, encoder: Encoder, data: Data) -> str | None:
+def separation_warning(model: Model, problem: Problem, encoder: Encoder, data: Panel) -> str | None:
     """What to tell the user, if any cell is separated. `problem` is of `data` or its first rows."""
     if model.family is None or not can_separate(model.family) or not problem.design.shape[2]:
         return None
@@ -53,7 +53,7 @@ def _where(covariates: pd.DataFrame, separated: np.ndarray, terms: int) -> str:
     names, unnamed = list(covariates), separated.copy()
     if not names:
         return "in every cell"
-    factors = [name for name in names if covariates[name].nunique() <= terms]
+    factors = [name for name in names if len(covariates[name].unique()) <= terms]
     levels = []
     for group in [*itertools.combinations(factors, 1), *itertools.combinations(factors, 2)]:
         for level, rows in covariates.groupby(list(group)).indices.items():

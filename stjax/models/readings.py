@@ -10,7 +10,7 @@ from stjax.models.model import Model
 
 
 class _Cell(NamedTuple):
-    index: tuple[int, ...]
+    place: tuple[int, ...]
     name: str
 
 
@@ -40,7 +40,7 @@ def check_readings(
         return
     support, kind = SUPPORTS[family.support], type(family).__name__
     if cell := first(~support.holds(values)):
-        value, remedy = values[cell.index], "correct it, or mark it as missing"
+        value, remedy = values[cell.place], "correct it, or mark it as missing"
         if (family.support == "positive" and value == 0) or (family.discrete and value > 0):
             remedy = f"use family='tweedie' for amounts that can be 0, {remedy}"
         raise ValueError(
@@ -53,12 +53,12 @@ def check_readings(
     most = np.broadcast_to(most, values.shape)
     if cell := first(~SUPPORTS["counts"].holds(most)):
         raise ValueError(
-            f"the number of trials is {most[cell.index]:.15g} for {cell.name}, but it must be a "
+            f"the number of trials is {most[cell.place]:.15g} for {cell.name}, but it must be a "
             "whole number from 0; correct it, or mark the reading as missing"
         )
     if cell := first(values > most):
         raise ValueError(
-            f"there are {values[cell.index]:.15g} successes in {most[cell.index]:.15g} trials for "
+            f"there are {values[cell.place]:.15g} successes in {most[cell.place]:.15g} trials for "
             f"{cell.name}; correct the reading, or give the trials as "
             "st.Binomial(number or covariate)"
         )

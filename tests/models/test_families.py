@@ -1,6 +1,6 @@
 """Families by name, their densities at extremes, and the readings that they refuse."""
 
-import jax
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -110,20 +110,23 @@ def test_only_an_offset_without_its_logarithm_is_doubted(rate, sd):
 
 
 def test_densities_keep_their_digits_at_large_readings():
-    """Each is Gaussian there, to within its skewness."""
+    """The negative binomial is gamma there, and the others are Gaussian."""
     mean, z = 1e14, np.array([-2.0, 0, 1])
-    for family in st.Poisson(), st.NegativeBinomial(1e15), st.Tweedie(1.1, 2.0):
+    for family in st.Poisson(), st.Tweedie(1.1, 2.0):
         sd = np.sqrt(family.variance(np.log(mean)))
         y = np.round(mean + sd * z)
-        found = jax.jit(family.log_density)(y, np.log(mean))
+        found = eqx.filter_jit(family.log_density)(y, np.log(mean))
         np.testing.assert_allclose(found, stats.norm.logpdf(y, mean, sd), rtol=0, atol=1e-5)
+    y = mean * np.array([0.5, 1, 3])
+    found = eqx.filter_jit(st.NegativeBinomial(6.0).log_density)(y, np.log(mean))
+    np.testing.assert_allclose(found, stats.gamma.logpdf(y, 6, scale=mean / 6), rtol=0, atol=1e-9)
 
 
 def test_the_tweedie_series_and_the_saddlepoint_meet():
     y = np.geomspace(1e5, 1e9, 9)
     found = st.Tweedie(1.3, 2.0).log_density(jnp.asarray(y), jnp.log(y))
     rate, shape, scale = families.tweedie_parts(np.log(y), 1.3, 2.0)
-    j = np.round(rate) + np.arange(-8000, 8000)[:, None]
+    j = np.maximum(np.round(rate) - 8000, 1) + np.arange(16000)[:, None]
     expected = (stats.poisson.pmf(j, rate) * stats.gamma.pdf(y, j * shape, scale=scale)).sum(axis=0)
     np.testing.assert_allclose(found, np.log(expected), rtol=0, atol=1e-7)
 

@@ -25,7 +25,10 @@ def draw_poisson(key: PRNGKeyArray, mean: Array) -> Array:
 
 
 def _log_bernoullis(successes: Array, failures: Array, odds: Array) -> Array:
-    """The log-probability of so many of each, in a given order, from the log-odds of a success."""
+    """The log-probability of so many of each, in a given order, from the log-odds of a success.
+
+    Its rounding error is in proportion to the smaller of the two numbers.
+    """
     size = jnp.where(odds > 0, odds, -odds)
     unlikely = jnp.where(odds > 0, failures, successes)
     return -unlikely * size - (successes + failures) * jnp.log1p(jnp.exp(-size))

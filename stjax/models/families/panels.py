@@ -47,7 +47,7 @@ class Panels(eqx.Module):
         shares = _LOBATTO.astype(self.left.dtype)
         if self.discrete:
             spare = jnp.maximum(self.width - NODES, 0)[..., None]
-            return np.arange(NODES, dtype=shares.dtype) + jnp.round(spare * shares)
+            return jnp.arange(NODES, dtype=shares.dtype) + jnp.round(spare * shares)
         return 2 * self._unit * shares
 
     def nodes(self) -> Float[Array, "*panel node"]:

@@ -56,7 +56,7 @@ class _Bracket(NamedTuple):
     high: Array
     last_step: Array
     settled: Array
-    count: Array
+    steps: Array
 
 
 def _peak(integrand: _Integrand) -> Array:
@@ -79,11 +79,11 @@ def _peak(integrand: _Integrand) -> Array:
         x = jnp.where(now.settled, now.x, jnp.where(trusted, now.x + newton, middle))
         moved = abs(x - now.x)
         settled = close | ~(moved > 16 * jnp.finfo(x.dtype).eps * abs(x))
-        return _Bracket(x, low, high, moved, now.settled | settled, now.count + 1)
+        return _Bracket(x, low, high, moved, now.settled | settled, now.steps + 1)
 
     far = jnp.full_like(start, _FURTHEST)
     first = _Bracket(start, -far, far, far, jnp.zeros(start.shape, bool), jnp.zeros((), int))
-    return lax.while_loop(lambda s: ~s.settled.all() & (s.count < _ITERATIONS), step, first).x
+    return lax.while_loop(lambda s: ~s.settled.all() & (s.steps < _ITERATIONS), step, first).x
 
 
 def _extent(integrand: _Integrand, peak: Array) -> Array:

@@ -184,7 +184,7 @@ def _refined(
         kept = now.panels, now.density, now.masses, now.errors, now.squares
         stored = jax.tree.map(lambda old, part: old.at[slots].set(part), kept, found)
         filled = now.filled + jnp.where(starting, 2 * _SPLITS, _SPLITS)
-        after = _Refinement(*stored, logs[-2:], filled, now.priority)
+        after = _Refinement._make([*stored, logs[-2:], filled, now.priority])
         return after._replace(priority=_priority(after, edge, floor, moments))
 
     def unfinished(now: _Refinement) -> Array:

@@ -175,7 +175,7 @@ class _Conjugate(NamedTuple):
     image: Array
     size: Array
     first_size: Array
-    count: Array
+    steps: Array
 
 
 def _conjugate_gradients(smooth: Callable[[Array], Array], over: Array, pull: Array) -> Array:
@@ -189,14 +189,14 @@ def _conjugate_gradients(smooth: Callable[[Array], Array], over: Array, pull: Ar
         applied = image - over * direction
         length = jnp.where(size > 0, size / jnp.vdot(direction, applied), 0)
         x, residual = now.x + length * direction, now.residual - length * applied
-        first_size = jnp.where(now.count, now.first_size, size)
-        return _Conjugate(x, residual, direction, image, size, first_size, now.count + 1)
+        first_size = jnp.where(now.steps, now.first_size, size)
+        return _Conjugate(x, residual, direction, image, size, first_size, now.steps + 1)
 
     def unfinished(now: _Conjugate) -> Array:
         large = now.size > jnp.finfo(pull.dtype).eps ** 1.3 * now.first_size
-        return large & (now.count < _ITERATIONS)
+        return large & (now.steps < _ITERATIONS)
 
     zero, none = jnp.zeros_like(pull), jnp.zeros((), pull.dtype)
     start = _Conjugate(zero, pull, zero, zero, none + jnp.inf, none, jnp.zeros((), int))
     last = lax.while_loop(unfinished, step, start)
-    return jnp.where(last.count < _ITERATIONS, last.x, jnp.nan)
+    return jnp.where(last.steps < _ITERATIONS, last.x, jnp.nan)

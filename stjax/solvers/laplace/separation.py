@@ -110,7 +110,7 @@ class _Newton(NamedTuple):
 
     columns: Array
     growth: Array
-    count: Array
+    steps: Array
 
 
 def _separated(margins: Float[Array, "row term"], padding: Array) -> Bool[Array, " row"]:
@@ -122,18 +122,18 @@ def _separated(margins: Float[Array, "row term"], padding: Array) -> Bool[Array,
     tolerance = jnp.finfo(margins.dtype).eps ** (1 / 3)
     lengths = 2 ** -np.arange(6, dtype=margins.dtype)
 
-    def at(columns: Array, count: Array) -> _Newton:
-        return _Newton(columns, columns @ columns.sum(axis=0), count)
+    def at(columns: Array, steps: Array) -> _Newton:
+        return _Newton(columns, columns @ columns.sum(axis=0), steps)
 
     def step(now: _Newton) -> _Newton:
         longest = 0.9 / jnp.maximum(-now.growth.min(), 0.9)
         factors = 1 + longest * lengths[:, None] * now.growth
         best = factors[jnp.log(factors).sum(axis=1).argmax()]
-        return at(_whitened(now.columns / best[:, None], padding), now.count + 1)
+        return at(_whitened(now.columns / best[:, None], padding), now.steps + 1)
 
     def undecided(now: _Newton) -> Array:
         between = (abs(now.growth) > tolerance) & (now.growth < 0.5)
-        return (now.growth.max() > 0.9) & between.any() & (now.count < _ITERATIONS)
+        return (now.growth.max() > 0.9) & between.any() & (now.steps < _ITERATIONS)
 
     growth = lax.while_loop(undecided, step, at(margins, jnp.zeros((), int))).growth
     return (growth > 0.5) & (growth.max() > 0.9) & (growth.min() > -100 * tolerance)
