@@ -1,5 +1,7 @@
 """How much memory a computation may plan for."""
 
+import contextlib
+import contextvars
 import os
 import sys
 from collections.abc import Iterator
@@ -10,6 +12,8 @@ import jax
 USABLE = 0.8
 """The share of a machine's memory that may be planned for."""
 
+_ASSUMED = contextvars.ContextVar[float | None]("assumed_memory", default=None)
+
 
 class TooLargeError(MemoryError, ValueError):
     """No exact solver can take the problem on this machine."""
@@ -17,10 +21,20 @@ class TooLargeError(MemoryError, ValueError):
 
 def memory_limit() -> float:
     """Bytes that a solver may plan for: `STJAX_MEMORY_GB`, or else most of the device's memory."""
-    if (stated := stated_limit()) is not None:
+    if (stated := stated_limit() or _ASSUMED.get()) is not None:
         return stated
     device = (jax.devices()[0].memory_stats() or {}).get("bytes_limit")
     return USABLE * (device or min([_physical(), *_group_limits(Path("/"))]))
+
+
+@contextlib.contextmanager
+def assuming_memory(limit: float) -> Iterator[None]:
+    """Plan for this many bytes, whatever the machine has, unless `STJAX_MEMORY_GB` is set."""
+    token = _ASSUMED.set(limit)
+    try:
+        yield
+    finally:
+        _ASSUMED.reset(token)
 
 
 def stated_limit() -> float | None:

@@ -3,25 +3,24 @@
 import dataclasses
 import time
 import warnings
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from stjax.data.points import Data
 from stjax.estimation.estimator import Options
 from stjax.estimation.notice import SlowFitWarning, expected_seconds
-from stjax.estimation.report import ApproximationWarning
+from stjax.estimation.report import ApproximationWarning, FitWarning
 from stjax.estimation.setup import Fitted, Setup
-from stjax.models.families.names import suggestion
 from stjax.models.model import Model
 from stjax.models.point_encoder import encode
 from stjax.models.transforms import Log
-from stjax.numerics.memory import TooLargeError
+from stjax.numerics.memory import TooLargeError, assuming_memory, memory_limit
 from stjax.numerics.parameters import parameters, replace, with_parameters
 from stjax.numerics.progress import progress_bar
 from stjax.numerics.unconstrained import match_fixed
-from stjax.selection import moves, terms
+from stjax.selection import moves, readings, terms
 from stjax.selection.choice import Choice
 from stjax.selection.trials import Bench, Trial
 from stjax.solvers.neighbours.solver import Neighbours, as_neighbours, why_not
@@ -29,11 +28,21 @@ from stjax.solvers.neighbours.solver import Neighbours, as_neighbours, why_not
 _NOTHING = 5e-3
 _SHARE = 1 / 15
 """Of the budget: the most that one candidate's trial is expected to take."""
+_MEMORY = 6e9
+"""The bytes for which candidates are priced, so that no machine's own decide the choice."""
+
+
+class _Refusal(NamedTuple):
+    reason: str
+    over_budget: bool = False
 
 
 @dataclasses.dataclass
 class Search:
-    """`stated` holds the arguments of `Model` that the user gave, and `budget` is in seconds."""
+    """`stated` holds the arguments of `Model` that the user gave.
+
+    `budget` and `spent` are in the cost model's seconds. The clock only fills the table's column.
+    """
 
     data: Data
     stated: dict[str, Any]
@@ -44,7 +53,7 @@ class Search:
     progress: bool | None
 
     def __post_init__(self) -> None:
-        self.began, self.layout = time.monotonic(), moves.Layout.of(self.data)
+        self.spent, self.layout = 0.0, moves.Layout.of(self.data)
         self.reasons: dict[str, str] = {}
         self.rows: list[list[Any]] = []
         self.parts: Any = self.stated.get("components") or moves.first_parts(self.layout)
@@ -56,8 +65,14 @@ class Search:
 
     def run(self) -> tuple[Fitted, Choice]:
         """The chosen model, fitted in full to all the data."""
-        scales = self.scales()
-        self.choose_solver(self.model(**next(iter(scales.values()))))
+        encoder = encode(self.model(trend="1"), self.data)
+        offset = readings.Offset.of(encoder)
+        if outliers := readings.outliers(encoder, offset):
+            self.reasons["outliers"] = outliers
+            warnings.warn(outliers, FitWarning, stacklevel=4)
+        scales = self.scales(offset)
+        with assuming_memory(_MEMORY):
+            self.choose_solver(self.model(**next(iter(scales.values()))))
         with progress_bar(None, "choosing", self.progress, unit=" candidates") as self.bar:
             best, pool = self.choose_scale(scales)
             model, mean = self.choose_trend(best.model, pool)
@@ -65,41 +80,70 @@ class Search:
                 bench = Bench.of(model, self.data, self.options, mean)
                 best = self.choose_components(model, bench)
                 model = best.model
-        setup = Setup.of(self.off_the_edges(model), self.data, self.options, once=True)
+        model = self.off_the_edges(model)
+        self.check_memory("the chosen model", model, self.setup)
+        setup = self.setup(model)
         fitted = setup.run(self.progress, best.guess(setup.estimator.owners()))
-        order = [self.reasons.get(k) for k in ("scale", "trend", "components", "skipped", "solver")]
-        return fitted, Choice([reason for reason in order if reason], self.rows)
+        order = ("outliers", "scale", "trend", "components", "skipped", "solver")
+        return fitted, Choice([self.reasons[k] for k in order if k in self.reasons], self.rows)
+
+    def setup(self, model: Model) -> Setup:
+        return Setup.of(model, self.data, self.options, once=True)
 
     def seconds(self, model: Model) -> float:
         """That a full fit is expected to take."""
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("error", ApproximationWarning)
-                setup = Setup.of(model, self.data, self.options, once=True)
-        except (TooLargeError, ApproximationWarning):
-            return np.inf
-        return expected_seconds(setup.estimator, setup.problem)
 
-    def scales(self) -> dict[str, dict[str, Any]]:
+        def price() -> float:
+            setup = self.setup(model)
+            return expected_seconds(setup.estimator, setup.problem)
+
+        return _priced(price)
+
+    def trial_seconds(self, starts: list[Model], bench: Bench) -> float:
+        """That rough fits from these starts are expected to take."""
+        return _priced(lambda: bench.seconds(starts[0], len(starts)))
+
+    def check_memory(self, name: str, model: Model, setup: Callable[[Model], Setup]) -> None:
+        """Raise if only this machine's memory rules a fit out, which would sway the choice."""
+        if memory_limit() >= _MEMORY:
+            return
+
+        def planned() -> float:
+            setup(model)
+            return 0.0
+
+        if _priced(planned) < _priced(planned, memory_limit()):
+            raise TooLargeError(
+                f"st.auto cannot try {name} in the {memory_limit() / 1e9:.2g} GB that this machine "
+                "has; set STJAX_MEMORY_GB to choose among the models that fit"
+            )
+
+    def scales(self, offset: readings.Offset | None) -> dict[str, dict[str, Any]]:
         """The transforms or families that the readings allow, as arguments of `Model`."""
         stated = self.model()
         if stated.family is not None or "transform" in self.stated:
             return {"as given": {}}
-        values = np.asarray(self.data.values).reshape(-1, len(self.data.variables))
-        advice = [suggestion(series) for series in values.T]
-        families = {found and found.family for found in advice}
-        if families <= {"poisson", "negative_binomial"}:
-            families = {"poisson", "negative_binomial"}
-        elif len(families) > 1 or None in families:
-            families = set()
+        least, log_offset = np.nanmin(self.data.values), offset is not None and offset.is_log
+        families, reason = readings.families(self.data, log_offset)
         gaussian = "family" in self.stated or stated.known_variance or self.options.method != "ml"
-        if families and not gaussian and as_neighbours(self.options.solver) is None:
-            named = {f"the {name} family": {"family": name} for name in sorted(map(str, families))}
-            if self.seconds(self.model(**next(iter(named.values())))) < self.budget:
-                self.reasons["scale"] = f"The readings are {advice[0] and advice[0].reason}. "
+        # A log offset needs a log link, and readings of 0 have one only through a family.
+        needed = log_offset and least == 0
+        if families and not gaussian and (needed or as_neighbours(self.options.solver) is None):
+            named = {f"the {name} family": {"family": name} for name in families}
+            if needed or self.seconds(self.model(family=families[0])) < self.budget:
+                self.reasons["scale"] = f"The readings are {reason}. "
                 return named
             self.reasons["scale"] = "A family would suit the readings, but exceed the budget. "
-        least, scales = np.nanmin(values), {"no transform": {"transform": None}}
+        if needed:
+            raise ValueError(
+                f"the offset {stated.offset!r} is a logarithm, and the readings hold zeros, so "
+                "they need a family with a log link, such as family='negative_binomial'; to add "
+                "the offset to the readings as they are, give transform=None"
+            )
+        if log_offset:
+            self.reasons["scale"] = self.reasons.get("scale", "") + "The offset is a logarithm. "
+            return {"logarithms": {"transform": "log"}}
+        scales = {"no transform": {"transform": None}}
         # Known variances, offsets and given values are on a scale that the user has in mind.
         if stated.known_variance or stated.offset is not None or self.options.fixed:
             return scales
@@ -134,6 +178,7 @@ class Search:
         """The best of the starts, which gains a row. Raises only if nothing has been fitted yet."""
         began, found, failure = time.monotonic(), [], None
         self.bar.set_postfix_str(name, refresh=False)
+        self.check_memory(name, starts[0], bench.setup)
         for start in starts:
             try:
                 trial = bench.trial(start)
@@ -145,7 +190,10 @@ class Search:
         if not found and not self.rows:
             raise failure or ValueError("there is no model to fit")
         best = min(found, key=lambda trial: trial.score, default=None)
-        note = f"best of {len(found)} starts" * (len(found) > 1) if best else f"failed: {failure}"
+        if best is None:
+            note = f"failed: {failure}"
+        else:
+            note = f"best of {len(found)} starts" if len(found) > 1 else ""
         self.record(step, name, best, note, time.monotonic() - began)
         return best
 
@@ -173,6 +221,7 @@ class Search:
                 bench = bench._replace(options=self.trying)
             if found := self.attempt("scale", name, bench, [model]):
                 trials[name] = found
+                self.spent += self.trial_seconds([found.model], bench)
         ranked = sorted(trials, key=lambda name: trials[name].score)
         self.take("scale", ranked[0])
         if len(ranked) > 1:
@@ -214,6 +263,7 @@ class Search:
         if best is None:
             raise ValueError(f"the first model could not be fitted: {self.rows[-1][-1]}")
         self.take("components", start)
+        self.spent += self.trial_seconds([best.model], bench)
         taken, refused, skipped = [], [], []
         for name, move in moves.MOVES.items():
             starts = move(best.model, self.layout)
@@ -223,9 +273,10 @@ class Search:
                 starts = [replace(start, noise=best.model.noise) for start in starts]
             else:
                 starts = list(map(moves.revived, starts))
-            if reason := self.why_not_tried(starts, bench):
-                self.record("components", name, None, reason, 0.0)
-                skipped += [name] * reason.endswith("budget")
+            if refusal := self.pay_for(starts, bench):
+                self.record("components", name, None, f"not tried: {refusal.reason}", 0.0)
+                if refusal.over_budget:
+                    skipped.append(name)
             elif (found := self.attempt("components", name, bench, starts)) is None:
                 continue
             elif found.score < best.score:
@@ -235,10 +286,11 @@ class Search:
             else:
                 refused.append(name)
         text = f"Components: {start}."
-        text += f" The score improves with {', '.join(taken)}." * bool(taken)
-        self.reasons["components"] = text + f" It does not with {', '.join(refused)}." * bool(
-            refused
-        )
+        if taken:
+            text += f" The score improves with {', '.join(taken)}."
+        if refused:
+            text += f" It does not with {', '.join(refused)}."
+        self.reasons["components"] = text
         if skipped:
             self.reasons["skipped"] = f"A larger budget would also try {', '.join(skipped)}."
         return best
@@ -263,27 +315,40 @@ class Search:
         noise = changed.noise_by != model.noise_by or changed.noise is None
         return bool(lost) or (noise and bool({"noise", "noise_by"} & set(self.stated)))
 
-    def why_not_tried(self, starts: list[Model], bench: Bench) -> str | None:
+    def pay_for(self, starts: list[Model], bench: Bench) -> _Refusal | None:
+        """Charge a trial to the budget, or say why it is not to be made."""
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("error", ApproximationWarning)
-                trial = bench.seconds(starts[0], len(starts))
-            final = self.seconds(starts[0])
-        except (TooLargeError, ApproximationWarning):
-            trial = final = np.inf
+            trial, final = self.trial_seconds(starts, bench), self.seconds(starts[0])
         except ValueError as error:
-            return f"not tried: {error}"
-        if not np.isfinite(final):
-            return "not tried: too large for an exact solver"
-        left = self.budget - (time.monotonic() - self.began)
-        if trial > _SHARE * self.budget or trial + final > left:
-            return f"not tried: about {trial:,.0f} s, and {final:,.0f} s to fit, is over the budget"
+            return _Refusal(str(error))
+        if not np.isfinite(trial + final):
+            return _Refusal("too large for an exact solver")
+        if trial > _SHARE * self.budget or self.spent + trial + final > self.budget:
+            reason = f"about {trial:,.0f} s, and {final:,.0f} s to fit, is over the budget"
+            return _Refusal(reason, over_budget=True)
+        self.spent += trial
         return None
+
+
+def _priced(price: Callable[[], float], memory: float = _MEMORY) -> float:
+    """Infinite if the fit is too large for so many bytes, or would have to be approximated."""
+    try:
+        with warnings.catch_warnings(), assuming_memory(memory):
+            warnings.simplefilter("error", ApproximationWarning)
+            return price()
+    except (TooLargeError, ApproximationWarning):
+        return np.inf
 
 
 def _explained(model: Model, chosen: list[terms.Term], pool: terms.Pool) -> str:
     text = f"Trend: {model.trend if chosen else 'a constant'}."
     if others := [term.text for term in pool.terms if term not in chosen and not term.needs]:
         text += f" The data do not support {', '.join(others)}."
-    left_out = "; ".join(f"{name!r} {reason}" for name, reason in pool.refused.items())
-    return text + f" Not tried: {left_out}." * bool(left_out)
+    if left_out := "; ".join(f"{name!r} {reason}" for name, reason in pool.refused.items()):
+        text += f" Not tried: {left_out}."
+    for name in pool.doubtful:
+        text += (
+            f" {name!r} follows the readings very closely; if it was computed from them, leave it "
+            "out of covariates=."
+        )
+    return text

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.stats import spearmanr
 
 from stjax.data.points import Data, Points
 from stjax.estimation.report import Report
@@ -14,11 +13,13 @@ from stjax.estimation.setup import Fitted
 from stjax.models.encoder import Encoder
 from stjax.models.formula import STEP
 from stjax.models.trend import Trend
+from stjax.selection import screening
 from stjax.selection.charges import charge
 
 _CYCLES = {"day": (1.0, 3.0), "week": (7.0, 4.0), "year": (365.25, 0.95)}
 """The length of each in days, and how many of them the data must span."""
 _HARMONICS, _LEVELS, _MOST_COLUMNS, _MOST_ROWS = 3, 12, 40, 20_000
+_MOST_SCREENED = 1_000_000
 
 
 class Term(NamedTuple):
@@ -38,20 +39,25 @@ class Term(NamedTuple):
 
 
 class Pool(NamedTuple):
-    """Terms that are not collinear, and why each covariate that is not among them was left out."""
+    """Terms that are not collinear, and why each covariate that is not among them was left out.
+
+    Attributes:
+        doubtful: The covariates on offer that may yet have been computed from the readings.
+    """
 
     terms: list[Term]
     refused: dict[str, str]
+    doubtful: list[str]
 
     @classmethod
     def of(cls, encoder: Encoder, covariates: Sequence[str] | None, positive: bool) -> "Pool":
         """`positive` says that the model's scale is a logarithm, which suits a covariate's own."""
         data = encoder.origin
-        cells = _Cells(encoder)
+        cells = Cells(encoder)
         names = [name for name in data.covariate_names if name not in data.coord_names]
         for name in covariates or ():
             data.covariate(name)
-        model, refused = encoder.model, {}
+        model, refused, doubtful = encoder.model, {}, []
         taken = {*model.known_variance, *(encoder.offset.covariates if encoder.offset else ())}
         taken |= {*model.input_names, *(model.family.covariates if model.family else ())}
         offered = [*_coordinates(data, cells)]
@@ -59,12 +65,19 @@ class Pool(NamedTuple):
         for name in [n for n in names if n not in taken] if covariates is None else covariates:
             if reason := _unfit(name, cells):
                 refused[name] = reason
+                continue
+            likeness = cells.likeness(name)
+            # One that the user named is passed over only if there is no doubt.
+            if "copy" in likeness or ("noisy copy" in likeness and covariates is None):
+                refused[name] = "restates the readings"
             else:
                 offered += _forms(name, cells, positive)
-        return cls(_independent(offered, cells), refused)
+                if likeness & {"close", "noisy copy"}:
+                    doubtful.append(name)
+        return cls(_independent(offered, cells), refused, doubtful)
 
 
-class _Cells:
+class Cells:
     """The cells that hold a reading, and a sample of them that is enough to see collinearity."""
 
     def __init__(self, encoder: Encoder) -> None:
@@ -86,6 +99,18 @@ class _Cells:
     def column(self, name: str) -> np.ndarray:
         return self.of(self.lookup(name))
 
+    def likeness(self, name: str) -> set[screening.Likeness]:
+        """That of a covariate to the readings of each variable."""
+        column = self.column(name)
+        step = np.zeros(self.count) if self.step is None else self.step
+        coords = np.asarray(self.data.coords)[np.nonzero(self.seen)[1]]
+        verdicts: set[screening.Likeness] = set()
+        for values in self.values[self.seen].T:
+            rows = np.flatnonzero(np.isfinite(values))[:_MOST_SCREENED]
+            sample = screening.Sample(values[rows], self.station[rows], step[rows], coords[rows])
+            verdicts.add(screening.likeness(column[rows], sample))
+        return verdicts
+
     def distinct(self, name: str) -> int:
         """The stations or the times, if the covariate is one value for each; else the readings."""
         column = pd.Series(self.column(name))
@@ -99,7 +124,7 @@ def _quoted(name: str) -> str:
     return name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
 
 
-def _coordinates(data: Data, cells: _Cells) -> Iterator[Term]:
+def _coordinates(data: Data, cells: Cells) -> Iterator[Term]:
     for axis, name in enumerate(data.coord_names):
         wide = data.lonlat and np.ptp(cells.column(name)) > (180, 60)[axis]
         # A longitude that goes around the globe has no slope.
@@ -109,7 +134,7 @@ def _coordinates(data: Data, cells: _Cells) -> Iterator[Term]:
                 yield Term(f"I({text} ** 2)", cells.stations, (text,))
 
 
-def _cycles(encoder: Encoder, cells: _Cells, coordinates: list[str]) -> Iterator[Term]:
+def _cycles(encoder: Encoder, cells: Cells, coordinates: list[str]) -> Iterator[Term]:
     data, clock = encoder.origin, encoder.clock
     if cells.step is None or not isinstance(data.times, pd.DatetimeIndex):
         return
@@ -134,14 +159,14 @@ def _cycles(encoder: Encoder, cells: _Cells, coordinates: list[str]) -> Iterator
 
 def _wave(period: float, order: int, by_steps: bool) -> str:
     """`harmonic` takes no period under two steps, and the step of uneven times is a day."""
-    length = f"{period:g}" + f" / {order}" * (order > 1)
+    length = f"{period:g} / {order}" if order > 1 else f"{period:g}"
     if by_steps or period >= 2.2 * order:
         return f"harmonic({length})"
-    angle = f"{2 * order} * pi * {STEP}" + f" / {period:g}" * (period != 1)
+    angle = f"{2 * order} * pi * {STEP}" + (f" / {period:g}" if period != 1 else "")
     return f"(sin({angle}) + cos({angle}))"
 
 
-def _unfit(name: str, cells: _Cells) -> str | None:
+def _unfit(name: str, cells: Cells) -> str | None:
     column = cells.column(name)
     if "`" in name:
         return "has a name that a formula cannot hold"
@@ -155,19 +180,13 @@ def _unfit(name: str, cells: _Cells) -> str | None:
         few = len(levels) <= _LEVELS and spread >= min(3, cells.stations)
         return None if few else "has too many categories for the stations"
     column = column[cells.sample]
-    for readings in cells.values[cells.seen][cells.sample].T:
-        own, other = readings[np.isfinite(readings)], column[np.isfinite(readings)]
-        if len(own) > 20 and own.std() > 0 < other.std():
-            zeros = (own == 0).any() and np.array_equal(own == 0, other == 0)
-            if zeros or abs(spearmanr(own, other)[0]) > 0.9999:  # pyright: ignore[reportArgumentType]
-                return "restates the readings"
     place = np.column_stack([cells.column(n)[cells.sample] for n in cells.data.coord_names])
     if cells.stations > 5 and _unexplained(np.column_stack([place, 0 * column + 1]), column) < 0.01:
         return "repeats the coordinates"
     return None
 
 
-def _forms(name: str, cells: _Cells, positive: bool) -> Iterator[Term]:
+def _forms(name: str, cells: Cells, positive: bool) -> Iterator[Term]:
     column, text, values = cells.column(name), _quoted(name), cells.distinct(name)
     if column.dtype == object:
         yield Term(text, values)
@@ -186,7 +205,7 @@ def _unexplained(design: np.ndarray, column: np.ndarray) -> float:
     return float(left @ left / max(len(column) * column.var(), 1e-300))
 
 
-def _independent(offered: list[Term], cells: _Cells) -> list[Term]:
+def _independent(offered: list[Term], cells: Cells) -> list[Term]:
     kept: list[Term] = []
     design = np.ones((len(cells.sample), 1))
     for term in offered:

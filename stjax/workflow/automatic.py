@@ -48,12 +48,13 @@ def auto(
     Args:
         covariates: Those that the trend may use; by default all that the data have. Give `[]` for a
             model that predicts from coordinates and times alone.
-        budget: Seconds. No candidate is begun that is expected to overrun them, but the first
-            model is always fitted.
+        budget: Seconds on two cores, as the cost model counts them, so the choice is the same on
+            any machine. No candidate is begun that would overrun them, but the first model is
+            always fitted.
         quiet: Do not print `fit.choice`.
 
     Warns:
-        FitWarning: As `st.fit` does, of the chosen model.
+        FitWarning: As `st.fit` does, of the chosen model; and of gross outliers.
         ApproximationWarning: If an exact fit would take too long, and neighbours are used.
     """
     if not isinstance(data, Panel | Points) or is_traced(data):

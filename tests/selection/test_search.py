@@ -1,5 +1,8 @@
 """`st.auto` on data drawn from models that its rule can reach."""
 
+import itertools
+import types
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +11,8 @@ from numpy.testing import assert_allclose
 import stjax as st
 from stjax.cli import main, model_file
 from stjax.estimation.estimator import Options
+from stjax.numerics import memory
+from stjax.selection import search
 from stjax.selection.trials import Bench
 from stjax.workflow.results.summary import describe
 
@@ -90,6 +95,51 @@ def test_a_spent_budget_still_gives_the_first_model_and_says_so(skewed):
     assert taken(fit, "components") == ["field + station"]
     assert "height" not in fit.model.trend
     assert any("A larger budget" in reason for reason in fit.choice.reasons)
+
+
+def test_neither_the_clock_nor_the_memory_decides(skewed, chosen, monkeypatch):
+    hours = types.SimpleNamespace(monotonic=itertools.count(0, 3600).__next__)
+    monkeypatch.setattr(search, "time", hours)
+    slow = st.auto(skewed, quiet=True)
+    pd.testing.assert_frame_equal(*(f.candidates.drop(columns="seconds") for f in (slow, chosen)))
+
+    # A machine that cannot hold a candidate says so, rather than choose another.
+    monkeypatch.setattr(memory, "_physical", lambda: 1)
+    with pytest.raises(ValueError, match=r"cannot try no transform.*STJAX_MEMORY_GB"):
+        st.auto(skewed, quiet=True)
+
+
+def test_gross_outliers_are_named(skewed):
+    values = np.array(skewed.values)
+    values[3, 5] = 1e9
+    with pytest.warns(st.FitWarning, match="1000000000 for station '5' at time 2020-01-04"):
+        fit = st.auto(skewed.with_values(values), trend="1", transform="log", budget=1, quiet=True)
+    assert fit.choice.reasons[0].startswith("Gross outliers: 1000000000 for station '5'")
+
+
+PEOPLE = np.geomspace(2e3, 2e5, 8)
+WHITE = st.Separable(st.White(), st.Independent())
+
+
+def towns(values):
+    return st.Panel(values, network(8, 4).coords, covariates={"people": PEOPLE})
+
+
+@pytest.mark.parametrize("counts", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_log_offset_is_honoured(counts):
+    rng = np.random.default_rng(0)
+    values = PEOPLE / 100 * rng.lognormal(0, 0.1, (4, 8))
+    data = towns(rng.poisson(values) if counts else values)
+    fit = st.auto(data, WHITE, trend="1", offset="log(people)", quiet=True)
+    new = pd.DataFrame({"x": 0.5, "y": 0.5, "people": [1e4, 1e5]})
+    assert_allclose(fit.predict(new, times=[0]).prediction.values.ravel(), [100, 1000], rtol=0.1)
+    assert (fit.model.family is not None) == counts
+
+
+def test_a_log_offset_with_zeros_needs_a_family():
+    data = towns(np.random.default_rng(0).poisson(PEOPLE / 1e4, (4, 8)))
+    with pytest.raises(ValueError, match="need a family with a log link"):
+        st.auto(data, offset="log(people)", family=None)
 
 
 def test_the_command(skewed, chosen, tmp_path, monkeypatch, capsys):

@@ -57,6 +57,13 @@ def test_covariates_that_cannot_serve_are_named():
     assert [term.text for term in found.terms] == ["x", "y", "`class`"]
 
 
+def test_a_noisy_copy_is_offered_only_if_it_is_named():
+    noise = 0.1 * np.random.default_rng(1).normal(size=(10, 20))
+    data = panel(10, "D", twin=lambda values, _: values + noise)
+    assert pool(data).refused == {"twin": "restates the readings"}
+    assert terms.Pool.of(encode(MODEL, data), ["twin"], False).doubtful == ["twin"]
+
+
 def test_the_trend_of_a_subset_is_that_of_its_own_fit():
     data = panel(30, "D")
     data = data.with_values(data.values + 8 * data.coords[:, :1])
