@@ -23,11 +23,12 @@ SITE_NAMES = (
 _TIME_PARTS = {
     "date": "datetime date_time timestamp date datum fecha data dato dt valid_time aaaammjj "
     "yyyymmdd yyyymm yyyymmddhh ymd yearmonth year_month yymmdd ddmmyy mmddyy ddmmyyyy mmddyyyy",
-    "year": "year yr yyyy yy jahr jjjj année annee an aaaa año ano anio anno jaar rok år vuosi",
+    "year": "year yr yyyy yy jahr jjjj année annee an aaaa año ano anio anno jaar rok år vuosi "
+    "epiyear",
     "month": "month mo mon mm mth mnth monat mois mes mês mese maand miesiąc måned månad kk",
     "day": "day dy dd da dom day_month tag tt jour jj dia día giorno dag dzień pv",
     "doy": "doy day_year yday jday julian_day julian jd ddd dayofyear",
-    "week": "week wk woche kw semaine semana epiweek",
+    "week": "week wk woche kw semaine semana epiweek mmwrweek",
     "quarter": "quarter qtr quartal trimestre",
     "hour": "hour time hr hrs hh hh24 hhmm hrmn hh_mm hhmmss hour_day he stunde uhrzeit zeit heure "
     "hora ora uur tijd tid klo godzina time_day clock",
@@ -38,7 +39,7 @@ _TIME_PARTS = {
 _ROLES = {name: role for role, names in _TIME_PARTS.items() for name in names.split()}
 _QUALIFIER = re.compile(
     r"utc|gmt|local|lst|lt|cet|mez|obs|observation|observed|sample|measurement|mess|reading|of|the"
-    r"|start|begin|beginning|ending|iso"
+    r"|start|begin|beginning|ending|iso|mmwr|epi|epidemiological"
 )
 _FLAG = re.compile(
     r"(.+_)?(status|units?|flags?|qc|qa|qf|quality|validity|valid|einheit|remarks?)(_code|_?\d+)?"
@@ -66,6 +67,12 @@ def key(name: str) -> str:
     """A name without its letter case, punctuation, or units in brackets."""
     name = re.sub(r"[(\[].*?[)\]]", "", unicodedata.normalize("NFKC", name).casefold())
     return re.sub(r"[\W_]+", "_", name).strip("_")
+
+
+def words(name: str) -> list[str]:
+    """The words of a name in lower case, also where only capitals or digits part them."""
+    parted = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", "_", name)
+    return re.findall(r"[^\W\d_]+", key(parted))
 
 
 def named(columns: Any, candidates: tuple[str, ...]) -> list[str]:
@@ -160,6 +167,6 @@ def find_coordinates(
         usual = {None: "lon and lat, or x and y", True: "lon and lat", False: "x and y"}[lonlat]
         raise ValueError(
             f"{where} has no coordinate columns ({usual}) among {listing(filter(None, columns))}; "
-            "name them with coords="
+            f"name them with coords={'' if lonlat is None else ', or leave out lonlat='}"
         )
     return pairs[0]

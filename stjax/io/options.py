@@ -9,6 +9,25 @@ import pandas as pd
 from stjax.data.labels import listed
 from stjax.data.zones import as_zone
 
+OF_ONE_FILE = ("delimiter", "sheet", "header", "names")
+"""The arguments that describe one file, and so are not shared with the table of sites."""
+
+SCOPES = {
+    "site": "tables and lists of stations",
+    "variable": "a column or a dimension that names the variables",
+    "only": "tables and xarray data",
+    "step": "readings that have times",
+    "timezone": "readings that have times",
+    "dayfirst": "dates that are written as text",
+    "decimal": "numbers that are written as text",
+    "delimiter": "text files",
+    "encoding": "text files",
+    "sheet": "Excel workbooks",
+    "header": "text files and Excel workbooks",
+    "names": "text files and Excel workbooks",
+}
+"""What each argument applies to, for those that some sources have no use for."""
+
 
 class ReadWarning(UserWarning):
     """A file was read on an assumption that the user should check."""
@@ -24,6 +43,7 @@ class Options:
     only: Mapping[str, Any] | None = None
     coords: Any = None
     lonlat: bool | None = None
+    step: Any = None
     dayfirst: bool | None = None
     timezone: Any = None
     missing: Any = None
@@ -41,6 +61,7 @@ class Options:
         choices = {
             "decimal": (None, ".", ","),
             "dayfirst": (None, True, False),
+            "lonlat": (None, True, False),
             "scattered": (None, True, False),
             "duplicates": ("error", "mean", "first", "last"),
             "unlocated": ("error", "drop"),
@@ -61,6 +82,16 @@ class Options:
             raise ValueError(
                 f"unknown timezone {self.timezone!r}; use a name such as 'UTC' or 'Europe/Berlin'"
             ) from None
+
+    @property
+    def given(self) -> list[str]:
+        """The arguments in `SCOPES` that ask for something."""
+        return [name for name in SCOPES if listed(getattr(self, name))]
+
+    @property
+    def masks(self) -> bool:
+        """Whether numbers may stand for gaps, which `missing=[]` denies."""
+        return self.missing is None or bool(listed(self.missing))
 
     @property
     def column_names(self) -> list[str]:

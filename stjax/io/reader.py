@@ -5,22 +5,27 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any, Literal
 
+import numpy as np
 import pandas as pd
 
+from stjax.data.labels import listed
 from stjax.data.limits import MAX_CELLS, max_rows
+from stjax.data.panel import Panel
 from stjax.data.points import Points
 from stjax.data.times import UnevenError, regular_axis
-from stjax.io.account import guess, note
+from stjax.io.account import checking, guess, note
+from stjax.io.formats import netcdf
 from stjax.io.formats.files import is_xarray, load
-from stjax.io.formats.netcdf import unpacked
 from stjax.io.layout.choosing import from_table
-from stjax.io.layout.gridded import as_dataset, from_xarray
+from stjax.io.layout.gridded import from_xarray
 from stjax.io.layout.long import MovingError, Records
 from stjax.io.layout.ragged import as_long_frame
 from stjax.io.layout.scattered import as_points
-from stjax.io.options import Options
+from stjax.io.options import OF_ONE_FILE, Options
+from stjax.io.places import load_places
 from stjax.io.readings import Readings
-from stjax.io.several import expanded, joined_datasets, joined_tables
+from stjax.io.several import expanded, joined_tables, name_unused_keys
+from stjax.io.stacking import compare_units, joined_datasets
 from stjax.io.tables.building import as_table
 from stjax.io.tables.table import Table
 
@@ -53,7 +58,8 @@ def read(
     """A Panel from a wide or long table, or from xarray data; or Points, where no Panel fits.
 
     What the source leaves open raises a ValueError that names the place and the argument that
-    settles it.
+    settles it. An argument that the source has no use for draws a ReadWarning, as does a column of
+    flags, limits, times of day or zones that is not used.
 
     Args:
         source: The path of a text, Excel, Parquet or NetCDF file, an open file, a DataFrame, a
@@ -69,7 +75,8 @@ def read(
             or pattern there is of columns that the time runs across.
         site: The column of station ids, or several that make an id together.
         variable: The column or columns that name each row's variable; `[]` if there is none.
-        only: The rows to read, by what their columns hold, as `{"POC": 1}`.
+        only: The rows to read, by what their columns hold, as `{"POC": 1}`. For xarray data,
+            the cells, by what other variables hold.
         coords: The coordinate columns. By default longitude and latitude, or else x and y.
         lonlat: Whether the coordinates are degrees, if their names do not say.
         step: The time step, such as `"1h"`, `"1D"`, `"MS"` or a number.
@@ -77,7 +84,8 @@ def read(
         timezone: The zone of times that state none. Those that do are converted to it.
         missing: Further markers of a gap, such as `-9999` or `["M", -99]`. `[]` says that every
             number is a real value.
-        duplicates: What to do with several readings for one station and time.
+        duplicates: What to do with several readings for one station and time. Points keep
+            them all, unless this says how to join them.
         unlocated: What to do with a station that has no coordinates.
         decimal: The decimal mark, `"."` or `","`.
         delimiter: The character between the cells of `source`.
@@ -95,6 +103,7 @@ def read(
         only=only,
         coords=coords,
         lonlat=lonlat,
+        step=step,
         dayfirst=dayfirst,
         timezone=timezone,
         missing=missing,
@@ -108,17 +117,38 @@ def read(
         unlocated=unlocated,
         scattered=scattered,
     )
-    stations = None
-    if sites is not None:
-        shared = dataclasses.replace(options, delimiter=None, sheet=None, header=None, names=None)
-        stations = as_table(*load(sites, "the table of sites", shared), shared)
-    name, found = _readings(source, stations, value, options)
-    if scattered or (isinstance(found, Records) and found.table.options.scattered):
+    with checking(options.given):
+        stations = None
+        if sites is not None:
+            shared = dataclasses.replace(options, **dict.fromkeys(OF_ONE_FILE))
+            stations = load_places(sites, "the table of sites", shared)
+        return _panel_or_points(*_readings(source, stations, value, options), options)
+
+
+def _panel_or_points(name: str, found: Readings | Records, options: Options) -> Panel | Points:
+    step = options.step
+    if options.scattered or (isinstance(found, Records) and found.table.options.scattered):
         return as_points(found, name, step)
-    if scattered is None and step is None and (reason := _why_no_panel(found)):
+    if options.scattered is None and step is None and (reason := _why_no_panel(found)):
         return _instead(found, name, reason)
-    found = found.arranged() if isinstance(found, Records) else found
-    return found.panel(name, step)
+    if not isinstance(found, Records):
+        return found.panel(name, step)
+    panel = found.arranged().panel(name, step)
+    gaps = np.isnan(panel.values).mean()
+    if options.scattered is None and gaps > 0.5 and _seldom_recur(found):
+        guess(
+            f"{name} is read as a Panel of {panel.shape[0]:,} times at {panel.shape[1]:,} places, "
+            f"{gaps:.0%} of it gaps, as few places recur; scattered=True reads it as Points, and "
+            "scattered=False confirms the Panel"
+        )
+    return panel
+
+
+def _seldom_recur(rows: Records) -> bool:
+    """Whether there are several times, and most of a fair number of places have one row only."""
+    counts = np.bincount(rows.place)
+    single = counts <= len(rows.levels)
+    return len(counts) >= 10 and single.mean() > 0.5 and pd.Index(rows.times).nunique() > 1
 
 
 def _why_no_panel(found: Readings | Records) -> str | None:
@@ -131,6 +161,11 @@ def _why_no_panel(found: Readings | Records) -> str | None:
         and len(distinct) * sites * (len(found.variables) + len(found.covariates)) > MAX_CELLS
     ):
         return "its places seldom recur"
+    if isinstance(found, Records) and not found.named and _seldom_recur(found):
+        # Samples taken side by side have no cells of their own in a Panel.
+        cells = pd.MultiIndex.from_arrays([times, found.place, found.kinds])
+        if found.table.options.duplicates == "error" and cells.has_duplicates:
+            return "its places seldom recur"
     return _why_uneven(distinct, sites, sparse)
 
 
@@ -161,27 +196,33 @@ def _readings(
 ) -> tuple[str, Readings | Records]:
     """The name of the source and its readings."""
     several = expanded(source)
-    tables, datasets = [], []
+    tables, datasets, keys, units = [], [], [], {}
     with contextlib.ExitStack() as opened:
         for label, part in several or [(None, source)]:
             name, content = load(part, label or "the data", options)
+            own, flags = options, frozenset()
             if is_xarray(content):
                 if content is not part:
                     opened.callback(content.close)
-                data = unpacked(as_dataset(content, value))
+                data = netcdf.unpacked(netcdf.as_dataset(content, value))
+                compare_units(units, data, name)
                 if (content := as_long_frame(data, name, value, options)) is None:
                     datasets.append((name, data))
+                    keys += listed(label)
                     continue
                 readings = content.attrs.get("readings", [])
                 value = readings if len(readings) == 1 else value
-            tables.append((label, as_table(name, content, options)))
+                own = netcdf.with_stated_degrees(data, options) if sites is None else options
+                flags = netcdf.flags(data)
+            tables.append((label, dataclasses.replace(as_table(name, content, own), flags=flags)))
             del content
         if datasets and tables:
             raise ValueError(
                 f"{datasets[0][0]} and {tables[0][1].name} differ in layout; read them apart"
             )
         if datasets:
-            name, data = joined_datasets(datasets)
+            name_unused_keys(keys)
+            name, data = joined_datasets(datasets, options)
             return name, from_xarray(data, name, sites, value, options)
     table = joined_tables(tables, sites) if several else tables[0][1]
     try:

@@ -12,7 +12,7 @@ import pandas as pd
 
 from stjax.data.columns import SITE_NAMES, coordinate_pairs, key, named
 from stjax.data.labels import listing
-from stjax.data.limits import check_cells, check_table
+from stjax.data.limits import check_table
 from stjax.io.account import guess
 from stjax.io.stations import plain_id, possible_ids
 from stjax.io.tables.table import INDEX, Table
@@ -49,26 +49,6 @@ def expanded(source: Any) -> list[tuple[str | None, Any]]:
     if not parts:
         raise ValueError("the list of sources is empty")
     return parts
-
-
-def joined_datasets(parts: list[tuple[str, Any]]) -> tuple[str, Any]:
-    """One Dataset from those of several periods, stations or variables, and its name."""
-    import xarray as xr
-
-    if len(parts) == 1:
-        return parts[0]
-    name = f"{parts[0][0]} and {len(parts) - 1} more"
-    check_cells(sum(v.size for _, data in parts for v in data.data_vars.values()), name)
-    try:
-        datasets = [data for _, data in parts]
-        merged = xr.merge(datasets, compat="no_conflicts", join="outer", combine_attrs="override")
-    except ValueError as error:
-        raise ValueError(f"{name} do not fit together: {str(error).splitlines()[0]}") from None
-    for label, variable in merged.variables.items():
-        own = [data.variables[label].encoding for data in datasets if label in data.variables]
-        packings = {str([e.get(k) for k in ("scale_factor", "add_offset", "dtype")]) for e in own}
-        variable.encoding = dict(own[0]) if len(packings) == 1 else {}
-    return name, merged
 
 
 def joined_tables(parts: list[tuple[str | None, Table]], sites: Table | None) -> Table:
@@ -119,9 +99,10 @@ def joined_tables(parts: list[tuple[str | None, Table]], sites: Table | None) ->
 
 def _with_stations(parts: list[tuple[str | None, Table]], ids: set[str]) -> list[Table]:
     """The tables, with a column of stations where only their names or titles tell the station."""
-    tables, taken = [], []
+    tables, taken, unused = [], [], []
     for label, table in parts:
-        if _tells_stations(table, ids):
+        if _tells_stations(table, ids) and not (label and _is_one_unnamed_place(table)):
+            unused += [] if label is None else [label]
             tables.append(table)
             continue
         station = label or _station_of(table, ids)
@@ -132,11 +113,26 @@ def _with_stations(parts: list[tuple[str | None, Table]], ids: set[str]) -> list
             taken.append(f"{station!r} for {table.name}")
         tables.append(table.beside({n: [text] * len(table) for n, text in details.items()}))
     if taken:
-        guess(
-            f"each file is taken to hold one station: {', '.join(taken[:3])}"
-            + ", ..." * (len(taken) > 3)
-        )
+        more = ", ..." if len(taken) > 3 else ""
+        guess(f"each file is taken to hold one station: {', '.join(taken[:3])}{more}")
+    name_unused_keys(unused)
     return tables
+
+
+def name_unused_keys(keys: list[str]) -> None:
+    """Warn that these keys of a dict of sources do not become stations."""
+    if keys:
+        guess(
+            f"the keys {listing(keys, 3)} are not taken for stations, as their sources tell their "
+            "own; give those in a list"
+        )
+
+
+def _is_one_unnamed_place(table: Table) -> bool:
+    pairs = coordinate_pairs(table.columns)
+    if not pairs or table.options.site is not None or named(table.columns, SITE_NAMES):
+        return False
+    return bool(table.groups(pairs[0].names).max() == 0)
 
 
 def _tells_stations(table: Table, ids: set[str]) -> bool:

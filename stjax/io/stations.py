@@ -17,11 +17,12 @@ from stjax.data.columns import (
     pick,
 )
 from stjax.data.labels import check_coordinates
-from stjax.io.account import guess, note
-from stjax.io.formats.files import load
+from stjax.io.account import applied, checking, guess, note
+from stjax.io.doubts import doubt_places
+from stjax.io.formats.geojson import FEATURE_ID
 from stjax.io.options import Options
+from stjax.io.places import load_places
 from stjax.io.tables import cells
-from stjax.io.tables.building import as_table
 from stjax.io.tables.table import INDEX, Table
 
 _ID_LIKE = re.compile(r"(^|_)(id|wmo|icao|code)$|^(station|stations|site)_(nr|num)$")
@@ -67,15 +68,41 @@ def read_sites(
         header=header,
         names=names,
     )
-    table = as_table(*load(source, "the table of sites", options), options)
-    if site is not None:
-        pick(table.columns, site, table.name)
-    frame, (axes, degrees), where = as_stations(table)
+    with checking(options.given):
+        return sites_in(load_places(source, "the table of sites", options))
+
+
+def sites_in(table: Table) -> pd.DataFrame:
+    """What `read_sites` gives for a table."""
+    if table.options.site is not None:
+        pick(table.columns, table.options.site, table.name)
+        applied(table.options, "site")
+    frame, found, where = as_stations(table)
+    axes, degrees = found
+    if frame.index.dtype.kind == "i":
+        check_rows(table, found, frame[list(axes)].to_numpy())
     try:
         check_coordinates(frame[list(axes)].to_numpy(), frame.index, degrees)
     except ValueError as error:
         raise ValueError(f"{where}: {error}") from None
     return frame
+
+
+def check_rows(table: Table, found: Coordinates, places: np.ndarray, remedy: str = "") -> None:
+    """Refuse `(row, axis)` places that are missing or impossible, where rows have no station."""
+    if (absent := np.isnan(places)).any():
+        row, axis = np.argwhere(absent)[0]
+        raise ValueError(
+            f"{table.place(row, found.names[axis])}: the place has no coordinates; add them, or "
+            f"leave the {table.unit} out{remedy}"
+        )
+    if found.lonlat and (beyond := np.abs(places) > [360, 90]).any():
+        row, axis = np.argwhere(beyond)[0]
+        raise ValueError(
+            f"{table.place(row, found.names[axis])}: {places[row, axis]:g} is no "
+            f"{('longitude', 'latitude')[axis]}; are longitude and latitude swapped? If these are "
+            "not degrees, give lonlat=False"
+        )
 
 
 def as_stations(table: Table, wanted: Any = ()) -> Stations:
@@ -84,7 +111,11 @@ def as_stations(table: Table, wanted: Any = ()) -> Stations:
     found = find_coordinates(table.columns, options.coords, lonlat=options.lonlat, where=table.name)
     column = _id_column(table, found, {plain_id(name) for name in wanted})
     note("coordinates", f"{', '.join(found.names)} in {table.name}, by {column or 'row'}")
-    index = pd.RangeIndex(len(table)) if column is None else pd.Index(site_ids(table, column))
+    index = (
+        pd.RangeIndex(len(table))
+        if column is None
+        else pd.Index(site_ids(table, column), name="site")
+    )
     columns = {
         name: cells.numbers(table, [name], degrees=found.lonlat)[:, 0]
         if name in found.names
@@ -92,7 +123,8 @@ def as_stations(table: Table, wanted: Any = ()) -> Stations:
         for name in table.columns
         if name not in (column, INDEX)
     }
-    frame = pd.DataFrame(columns, index=index.rename("site"))
+    frame = pd.DataFrame(columns, index=index)
+    doubt_places(table, found, frame[list(found.names)].to_numpy())
     repeated = frame.assign(**{INDEX: index}).duplicated().to_numpy()
     if (clash := index.duplicated() & ~repeated).any():
         row = int(np.argmax(clash))
@@ -195,9 +227,20 @@ def _id_column(table: Table, coordinates: Coordinates, wanted: set[str]) -> str 
     def overlap(name: str) -> int:
         return len(wanted & {plain_id(text) for text in table.distinct(name)[1]})
 
+    def rows(name: str) -> dict[str, int]:
+        ids = map(plain_id, table.text(name))
+        return {text: row for row, text in enumerate(ids) if text in wanted}
+
     numbers = [name for name in others if not usual or _ID_LIKE.search(key(name))]
-    for candidates in (usual + texts, sorted(numbers, key=lambda name: name == INDEX)):
+    numbers.sort(key=lambda name: name in (INDEX, FEATURE_ID))
+    for candidates in (usual + texts, numbers):
         if wanted and candidates and overlap(best := max(candidates, key=overlap)):
+            rivals = [n for n in candidates if overlap(n) == overlap(best) and n != FEATURE_ID]
+            if rivals := [n for n in rivals if n != INDEX and rows(n) != rows(best)]:
+                guess(
+                    f"{table.name}: column {best!r} is taken for the ids, though {rivals[0]!r} "
+                    "holds as many of them, in other rows; see site="
+                )
             return best
     if usual:
         return usual[0]

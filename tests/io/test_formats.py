@@ -3,6 +3,7 @@
 import datetime
 import gzip
 import io
+import re
 import zipfile
 
 import netCDF4
@@ -14,7 +15,7 @@ import xarray as xr
 import xlwt
 from numpy.testing import assert_allclose, assert_array_equal
 
-from stjax.data import ReadWarning, limits, read
+from stjax.data import ReadWarning, limits, read, read_sites
 from stjax.io.formats import bulk, text
 
 pytestmark = pytest.mark.filterwarnings("ignore::stjax.data.ReadWarning")
@@ -235,3 +236,138 @@ def test_sizes_are_refused_before_the_content_is_parsed(tmp_path, monkeypatch):
     for source in sources:
         with pytest.raises(ValueError, match=r"limit (is|of) 100\b"):
             read(source, SITES)
+
+
+def test_stored_numbers_and_booleans_keep_their_values(tmp_path):
+    path = workbook(tmp_path, [["t", "A"], [1, 1.234], [2, "2,5"], [3, True], [4, False]])
+    mixed = pd.DataFrame({"t": [1, 2, 3, 4], "A": [1.234, "2,5", True, False]})
+    for source in (path, mixed):
+        for decimal in (None, ","):
+            assert read(source, SITES, decimal=decimal).values.ravel().tolist() == [
+                1.234,
+                2.5,
+                1,
+                0,
+            ]
+
+
+def test_formulas_are_seen_under_a_namespace_prefix(tmp_path):
+    path, prefixed = workbook(tmp_path, [["t", "A"], [1, 5], [2, "=B2+1"]]), io.BytesIO()
+    with zipfile.ZipFile(path) as old, zipfile.ZipFile(prefixed, "w") as new:
+        for name in old.namelist():
+            xml = old.read(name)
+            if "worksheets" in name:
+                xml = re.sub(rb"<(/?)(?=\w)", rb"<\1x:", xml).replace(b"xmlns=", b"xmlns:x=")
+            new.writestr(name, xml)
+    with pytest.warns(ReadWarning, match="no saved result.*B3"):
+        read(io.BytesIO(prefixed.getvalue()), SITES)
+
+
+@pytest.mark.parametrize("form", ["NETCDF4", "NETCDF3_CLASSIC"])
+def test_netcdf_may_be_gzipped_or_open(tmp_path, form):
+    content = netcdf(tmp_path / "a.nc", units="months since 2020-01-01", form=form).read_bytes()
+    (tmp_path / "a.nc.gz").write_bytes(gzip.compress(content))
+    for source in (tmp_path / "a.nc.gz", io.BytesIO(content)):
+        assert read(source).values.ravel().tolist() == [0, 1, 2]
+
+
+def test_each_netcdf_file_is_decoded_by_its_own_attributes(tmp_path):
+    packed = {"stored": "i2", "scale_factor": 0.001, "add_offset": 273.0}
+    first = netcdf(tmp_path / "a.nc", (0, 1), "months since 2020-01-01", cells=[1000], **packed)
+    second = netcdf(tmp_path / "b.nc", (0, 1), "months since 2020-03-01", cells=[5, 9], valid_max=8)
+    for sources in ([first, second], [second, first]):
+        data = read(sources)
+        assert list(data.times) == list(pd.date_range("2020-01", periods=4, freq="MS"))
+        assert_allclose(data.values.ravel(), [274, NAN, 5, NAN])
+
+
+def grid_on(day, kind=float, units="K"):
+    axes = {"lat": np.array([50.1, 50.2], kind), "lon": np.array([8.1, 8.3], kind)}
+    cells = xr.DataArray(np.full((2, 2), float(day)), axes, name="t", attrs={"units": units})
+    return cells.expand_dims(time=[pd.Timestamp(2020, 1, day)])
+
+
+def test_files_share_a_grid_whatever_its_precision_and_their_units_are_compared():
+    data = read([grid_on(1, "f4"), grid_on(2, units="kelvin")])
+    assert_array_equal(data.values[..., 0], [[1] * 4, [2] * 4])
+    assert data.coords[0].tolist() == [8.1, 50.1]
+    with pytest.warns(ReadWarning, match="'t' has the units 'K' in .* and 'degC' in"):
+        read([grid_on(1), grid_on(2, units="degC")])
+
+
+def test_units_of_degrees_count_in_every_cf_layout():
+    points = xr.Dataset(
+        {
+            "time": ("obs", pd.date_range("2020-01-01", periods=3)),
+            "x": ("obs", [8.0, 9, 10], {"units": "degrees_east"}),
+            "y": ("obs", [50.0, 51, 52], {"units": "degrees_north"}),
+            "v": ("obs", [1.0, 2, 3]),
+        }
+    )
+    for source in (points, points.drop_vars("time")):
+        assert read(source, value="v").lonlat and read(source, value="v", coords=("x", "y")).lonlat
+        assert not read(source, value="v", lonlat=False).lonlat
+
+
+def test_a_raster_of_sites_is_decoded():
+    raster = grid_on(1).isel(time=0, drop=True).to_dataset()
+    raster["t"].attrs["scale_factor"] = 0.5
+    raster["lat_bnds"] = ("lat", "nv"), np.zeros((2, 2))
+    assert read_sites(raster)["t"].tolist() == [0.5] * 4
+
+
+@pytest.mark.parametrize("rival", ["code", "name", "nr"])
+def test_the_row_numbers_of_geopandas_are_not_taken_for_ids(rival):
+    features = [
+        {
+            "id": str(row),
+            "properties": {rival: row + 1},
+            "geometry": {"type": "Point", "coordinates": [row + 1, 50]},
+        }
+        for row in range(3)
+    ]
+    sites = {"type": "FeatureCollection", "features": features}
+    table = pd.DataFrame({"t": [0, 0], "station": [1, 2], "v": [5.0, 6]})
+    for given in (sites, read_sites(sites)):
+        assert read(table, given).coords[:, 0].tolist() == [1, 2]
+    assert list(read_sites(sites, site="id").index) == ["0", "1", "2"]
+
+
+def test_two_columns_that_hold_the_ids_in_other_rows_are_named():
+    sites = pd.DataFrame({"id": [0, 1, 2], "code": [1, 2, 3], "x": [1, 2, 3], "y": 1})
+    with pytest.warns(ReadWarning, match="'id' is taken for the ids, though 'code'"):
+        read(pd.DataFrame({"t": [0, 0], "station": [1, 2], "v": [5.0, 6]}), sites)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"use_dictionary": False, "column_encoding": {"note": "DELTA_BYTE_ARRAY"}}]
+)
+def test_parquet_is_measured_as_it_will_unpack(tmp_path, monkeypatch, options):
+    table = pd.DataFrame({"t": range(200), "A": 1.0, "note": "x" * 1000})
+    table.to_parquet(tmp_path / "a.parquet", **options)
+    monkeypatch.setattr(limits, "MAX_FILE_BYTES", 210_000)
+    assert read(tmp_path / "a.parquet", SITES).shape == (200, 1, 1)
+    monkeypatch.setattr(limits, "MAX_FILE_BYTES", 190_000)
+    with pytest.raises(ValueError, match="more than the limit"):
+        read(tmp_path / "a.parquet", SITES)
+
+
+@pytest.mark.parametrize(
+    ("head", "name"),
+    [
+        (b"SQLite format 3\0\x10\0", "GeoPackage"),
+        ((9994).to_bytes(4) + bytes(96), "shapefile"),
+        (b"II*\0\x08\0\0\0", "GeoTIFF"),
+        (b"GRIB\0\0\0\x02", "GRIB"),
+        (b'<?xml version="1.0"?>\n<kml>', "KML"),
+        (b"NCOLS 4\nNROWS 2\n", "ASCII grid"),
+    ],
+)
+def test_a_format_that_is_not_read_is_named(tmp_path, head, name):
+    (tmp_path / "layer").write_bytes(head)
+    with zipfile.ZipFile(tmp_path / "layer.zip", "w") as archive:
+        archive.writestr("layer.shp", head)
+        archive.writestr("layer.prj", "")
+    for source in (tmp_path / "layer", tmp_path / "layer.zip", io.BytesIO(gzip.compress(head))):
+        with pytest.raises(ValueError, match=f"{name}.*does not read; save it as"):
+            read_sites(source)

@@ -150,7 +150,8 @@ def test_other_layouts():
     assert_clean(load(f"{header}\nlon,8.5,-6.125,9.5,7.5\nlat,47.25,46.5,45.5,44.5\n{body}", None))
     assert_clean(load(f"{header}\n,ppb,ppb,ppb,ppb\n{body}"))
     assert_clean(load(WIDE, STATIONS.replace("-6.125", "6°7'30″W").replace("47.25", "47.25N")))
-    noted = read(wide.assign(remarks=["ok", None, "storm"]), stations)
+    with pytest.warns(ReadWarning, match="'remarks'"):
+        noted = read(wide.assign(remarks=["ok", None, "storm"]), stations)
     assert noted.covariate("remarks").ravel().tolist() == ["ok", None, None, "storm"]
 
 

@@ -10,9 +10,14 @@ from stjax.data import limits
 from stjax.data.labels import listing
 from stjax.io.account import guess, note
 from stjax.io.formats.refusals import damaged, require
-from stjax.io.formats.text import Rows
+from stjax.io.formats.text import Rows, Stored
 
-_FORMULA = re.compile(rb"<c\b([^>]*)>\s*<f\b(?:[^>]*/>|[^<]*</f>)\s*(?:<v>([^<]*)</v>)?")
+_FORMULA = re.compile(
+    rb"<~c\b([^>]*)>\s*<~f\b(?:[^>]*/>|[^<]*</~f>)\s*(?:<~v>([^<]*)</~v>)?".replace(
+        b"~",
+        rb"(?:\w+:)?",  # a tag may have the prefix of a namespace
+    )
+)
 # A time of 24:00 is stored as 1, which is also the first day of a workbook's calendar.
 _DAY_ONE = (datetime.datetime(1900, 1, 1), datetime.datetime(1904, 1, 2))
 
@@ -133,4 +138,6 @@ def _cell_text(cell: Any) -> str:
     if isinstance(cell, datetime.timedelta):
         minutes, seconds = divmod(round(cell.total_seconds()), 60)
         return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
+    if isinstance(cell, float):
+        return Stored(cell)
     return "" if cell is None else str(cell)

@@ -12,9 +12,9 @@ import pandas as pd
 
 from stjax.data import limits
 from stjax.data.labels import listing
-from stjax.io.account import note
-from stjax.io.formats import excel, geojson, netcdf, text
-from stjax.io.formats.refusals import damaged, require
+from stjax.io.account import applied
+from stjax.io.formats import excel, geojson, netcdf, parquet, text
+from stjax.io.formats.refusals import check_format, damaged
 from stjax.io.options import Options
 
 
@@ -25,7 +25,7 @@ class UnreadableFile(ValueError, OSError):
 def load(source: Any, fallback_name: str, options: Options) -> tuple[str, Any]:
     """The name of `source` for messages, and its content: Rows, a DataFrame or xarray data."""
     if features := geojson.features_in(source):
-        return fallback_name, geojson.as_frame(features, fallback_name)
+        return fallback_name, geojson.as_frame(features, fallback_name, options.site)
     if isinstance(source, pd.DataFrame) or is_xarray(source):
         return fallback_name, source
     if isinstance(source, pd.Series):
@@ -39,9 +39,9 @@ def load(source: Any, fallback_name: str, options: Options) -> tuple[str, Any]:
         name = path.name
         try:
             with path.open("rb") as file:
-                if file.peek(8).startswith(netcdf.SIGNATURES):
-                    note("file", f"{name}: NetCDF")
-                    return name, netcdf.opened(path)
+                if file.peek(8).startswith(netcdf.SIGNATURES) and path.is_file():
+                    return name, netcdf.opened(path, name)
+                check_format(file.peek(4096), name)
                 limits.check_bytes(path.stat().st_size, name)
                 # A pipe has no size to check beforehand.
                 data = path.read_bytes() if path.is_file() else file.read(limits.MAX_FILE_BYTES + 1)
@@ -66,15 +66,22 @@ def _parse(data: bytes, name: str, options: Options) -> Any:
         data = _gunzipped(data, name)
     if data.startswith(b"PK\x03\x04"):
         if (member := _unzipped(data, name)) is None:
+            applied(options, "sheet")
             return excel.from_xlsx(data, name, options.sheet)
         data = member
     if data.startswith(b"\xd0\xcf\x11\xe0"):
+        applied(options, "sheet")
         return excel.from_xls(data, name, options.sheet)
     if data.startswith(b"PAR1") and b"\0" in data[:4096]:
-        return _parquet(data, name)
+        return parquet.read_parquet(data, name)
+    if data.startswith(netcdf.SIGNATURES):
+        return netcdf.opened(data, name)
+    check_format(data[:4096], name)
     data = text.as_utf8(data, name, options.encoding)
+    applied(options, "encoding")
     if geojson.is_json(data):
-        return geojson.parsed(data, name)
+        return geojson.parsed(data, name, options.site)
+    applied(options, "delimiter")
     return text.split(data, name, options.delimiter)
 
 
@@ -104,6 +111,10 @@ def _unzipped(data: bytes, name: str) -> bytes | None:
             names = [n for n in archive.namelist() if n[-1:] != "/" and "__MACOSX" not in n]
             if "xl/workbook.xml" in names:
                 return None
+            for member in names:
+                if member.lower().endswith((".shp", ".kml")):
+                    with archive.open(member) as file:
+                        check_format(file.read(4096), f"{member} in {name}")
             if len(names) == 1:
                 return archive.read(names[0])
     except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
@@ -112,23 +123,3 @@ def _unzipped(data: bytes, name: str) -> bytes | None:
         f"{name} is an archive of {listing(names, 4)}, and no .xlsx workbook; unpack it, or save "
         "as .xlsx"
     )
-
-
-def _parquet(data: bytes, name: str) -> pd.DataFrame:
-    require("pyarrow", "parquet", name)
-    import pyarrow.parquet
-
-    try:
-        footer = pyarrow.parquet.read_metadata(io.BytesIO(data))
-    except (OSError, ValueError) as error:
-        raise damaged(name, "Parquet", error) from None
-    groups = [footer.row_group(at) for at in range(footer.num_row_groups)]
-    # A column of lists holds more values than rows.
-    cells = sum(g.column(at).num_values for g in groups for at in range(g.num_columns))
-    limits.check_table(footer.num_rows, cells, name)
-    limits.check_bytes(sum(group.total_byte_size for group in groups), name)
-    note("file", f"{name}: Parquet")
-    try:
-        return pd.read_parquet(io.BytesIO(data))
-    except (OSError, ValueError) as error:
-        raise damaged(name, "Parquet", error) from None

@@ -8,12 +8,14 @@ from typing import Any
 import pandas as pd
 
 from stjax.data import limits
-from stjax.data.columns import is_degrees
+from stjax.data.columns import SITE_NAMES, is_degrees, named, words
 from stjax.io.account import note
 from stjax.io.formats.refusals import damaged
 
 # WGS 84, ETRS89, NAD83, GDA94 and GDA2020. Files that name no system are in the first.
 _IN_DEGREES = re.compile(r"CRS:?84|\b(4326|4258|4269|4283|7844|4979)\b")
+FEATURE_ID = "feature_id"
+"""The column of the features' own ids, where they may only number the rows."""
 
 
 class NotPoints(ValueError):
@@ -35,7 +37,7 @@ def features_in(source: Any) -> Mapping[str, Any] | None:
     return dict(source.__geo_interface__) | ({} if degrees else {"crs": "projected"})
 
 
-def parsed(data: bytes, name: str) -> pd.DataFrame:
+def parsed(data: bytes, name: str, site: Any = None) -> pd.DataFrame:
     limits.check_bytes(len(data), name, limits.MAX_JSON_BYTES)
     try:
         content = json.loads(data)
@@ -44,7 +46,7 @@ def parsed(data: bytes, name: str) -> pd.DataFrame:
     if (features := features_in(content)) is None:
         raise ValueError(f"{name} is JSON but no GeoJSON FeatureCollection; save it as CSV")
     note("file", f"{name}: GeoJSON")
-    return as_frame(features, name)
+    return as_frame(features, name, site)
 
 
 def axes_of(content: Mapping[str, Any]) -> tuple[str, str]:
@@ -53,8 +55,8 @@ def axes_of(content: Mapping[str, Any]) -> tuple[str, str]:
     return ("lon", "lat") if not system or _IN_DEGREES.search(str(system)) else ("x", "y")
 
 
-def as_frame(content: Mapping[str, Any], name: str) -> pd.DataFrame:
-    """The properties of each feature, with its coordinates."""
+def as_frame(content: Mapping[str, Any], name: str, site: Any = None) -> pd.DataFrame:
+    """The properties of each feature, with its coordinates. `site` is the argument of `read`."""
     axes, rows = axes_of(content), []
     for number, feature in enumerate(content.get("features", [content]) or []):
         try:
@@ -64,7 +66,22 @@ def as_frame(content: Mapping[str, Any], name: str) -> pd.DataFrame:
                 f"{name}, feature {number}: not a GeoJSON point ({error}); give each station one "
                 "Point"
             ) from None
-    return pd.DataFrame(rows)
+    frame = pd.DataFrame(rows)
+    if FEATURE_ID not in frame or (site != "id" and _may_count_rows(frame)) or site == FEATURE_ID:
+        return frame
+    ids = frame.pop(FEATURE_ID)
+    return frame.assign(id=frame["id"].fillna(ids) if "id" in frame else ids)
+
+
+def _may_count_rows(frame: pd.DataFrame) -> bool:
+    """Whether the features' ids are small numbers, as geopandas makes of its index, and the
+    properties may hold the real ones."""
+    ids = [str(given) for given in frame[FEATURE_ID]]
+    if not all(re.fullmatch(r"0|[1-9]\d*", text) for text in ids):
+        return False
+    others = [str(name) for name in frame if name != FEATURE_ID]
+    rival = named(others, SITE_NAMES) or any({"id", "code"} & set(words(n)) for n in others)
+    return min(map(int, ids)) < (1000 if rival else 1)
 
 
 def _row(feature: Mapping[str, Any], axes: tuple[str, str]) -> dict[str, Any]:
@@ -74,7 +91,7 @@ def _row(feature: Mapping[str, Any], axes: tuple[str, str]) -> dict[str, Any]:
         if axes[0] == "x" or not is_degrees(name)
     }
     if "id" in feature:
-        row.setdefault("id", feature["id"])
+        row.setdefault(FEATURE_ID, feature["id"])
     geometry = feature.get("geometry") or {"type": "Point", "coordinates": []}
     kind, point = geometry["type"], geometry.get("coordinates") or []
     if kind == "MultiPoint" and len(point) == 1:

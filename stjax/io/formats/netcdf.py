@@ -1,5 +1,7 @@
 """Opening a NetCDF file, and what the CF conventions say of its values and coordinates."""
 
+import dataclasses
+import io
 import math
 import re
 import warnings
@@ -10,8 +12,10 @@ import numpy as np
 
 from stjax.data import limits
 from stjax.data.columns import coordinate_pairs
-from stjax.io.account import guess
+from stjax.data.labels import listed
+from stjax.io.account import guess, note
 from stjax.io.formats.refusals import damaged, require
+from stjax.io.options import Options
 
 SIGNATURES = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 _MAPPING = {"grid_mapping_name", "crs_wkt", "spatial_ref"}
@@ -29,30 +33,56 @@ _DEFAULT_FILLS = {
 }
 
 
-def opened(path: Path) -> Any:
-    """The Dataset, of which only the axes are loaded."""
-    require("netCDF4", "netcdf", path.name)
+def opened(source: Path | bytes, name: str) -> Any:
+    """The Dataset in a file or in its content. Only the axes are loaded."""
+    require("netCDF4", "netcdf", name)
     import netCDF4
     import xarray as xr
+    from xarray.backends import NetCDF4DataStore
 
+    def raw() -> Any:
+        if isinstance(source, Path):
+            return netCDF4.Dataset(source)
+        return netCDF4.Dataset(name, memory=source)
+
+    def dataset(*, decode_times: bool) -> Any:
+        options: dict[str, Any] = {"decode_timedelta": False, "decode_times": decode_times}
+        if isinstance(source, Path):
+            return xr.open_dataset(source, engine="netcdf4", **options)
+        return xr.open_dataset(NetCDF4DataStore(raw()), **options)
+
+    note("file", f"{name}: NetCDF")
     try:
-        with path.open("rb") as file:
+        with source.open("rb") if isinstance(source, Path) else io.BytesIO(source) as file:
             needed = _classic_size(file) if file.read(3) == b"CDF" else 0
-        if needed > (size := path.stat().st_size):
+            size = file.seek(0, io.SEEK_END)
+        if needed > size:
             raise ValueError(f"its header describes {needed:,} bytes, and it has {size:,}")
-        with netCDF4.Dataset(path) as raw:
-            axes = [len(raw.dimensions[name]) for name in raw.variables if name in raw.dimensions]
+        with raw() as file:
+            axes = [
+                len(file.dimensions[axis]) for axis in file.variables if axis in file.dimensions
+            ]
     except (OSError, ValueError, LookupError) as error:
-        raise damaged(path.name, "NetCDF", error) from None
-    limits.check_table(max(axes, default=0), 0, path.name)
-    options: dict[str, Any] = {"engine": "netcdf4", "decode_timedelta": False}
+        raise damaged(name, "NetCDF", error) from None
+    limits.check_table(max(axes, default=0), 0, name)
     try:
         try:
-            return xr.open_dataset(path, **options)
+            return dataset(decode_times=True)
         except (ValueError, OverflowError):  # such as "months since", which timing/axes.py reads
-            return xr.open_dataset(path, decode_times=False, **options)
+            return dataset(decode_times=False)
     except (OSError, ValueError) as error:
-        raise damaged(path.name, "NetCDF", error) from None
+        raise damaged(name, "NetCDF", error) from None
+
+
+def as_dataset(source: Any, value: Any) -> Any:
+    """A Dataset as it is, or a DataArray as one."""
+    if hasattr(source, "data_vars"):
+        return source
+    if "variable" in source.dims:
+        return source.to_dataset("variable").rename(
+            {name: str(name) for name in source["variable"].to_numpy().tolist()}
+        )
+    return source.to_dataset(name=str((listed(source.name) or listed(value) or ["value"])[0]))
 
 
 def unpacked(data: Any) -> Any:
@@ -70,16 +100,16 @@ def unpacked(data: Any) -> Any:
         return xr.decode_cf(data, decode_times=False, decode_timedelta=False)
 
 
-def auxiliary(data: Any) -> list[str]:
-    """The variables that describe the grid and are no data: cell bounds and grid mappings."""
-    pointing = ("bounds", "climatology", "grid_mapping")
+def auxiliary(data: Any, *, mappings: bool = True) -> list[str]:
+    """The variables that describe the grid and are no data: cell bounds, and grid mappings."""
+    pointing = ("bounds", "climatology", "grid_mapping") if mappings else ("bounds", "climatology")
     about = [variable.encoding | variable.attrs for variable in data.variables.values()]
     stated = {str(attrs[name]) for attrs in about for name in pointing if name in attrs}
     return [
         name
         for name, variable in data.variables.items()
         if name in stated
-        or (variable.size == 1 and _MAPPING & set(variable.attrs))
+        or (mappings and variable.size == 1 and _MAPPING & set(variable.attrs))
         or (variable.ndim > 1 and re.search(r"_(bnds|bounds)$", str(name)))
     ]
 
@@ -103,6 +133,35 @@ def in_degrees(data: Any) -> tuple[str, str] | None:
         east, north = pairs[0].names
         return east, north
     return None
+
+
+def with_stated_degrees(data: Any, options: Options) -> Options:
+    """`options` with the coordinates that the Dataset states to be degrees, unless they differ."""
+    degrees = in_degrees(data)
+    if not degrees or options.lonlat is False:
+        return options
+    if options.coords is not None and set(listed(options.coords)) != set(degrees):
+        return options
+    return dataclasses.replace(options, coords=degrees, lonlat=True)
+
+
+def placing(data: Any) -> list[str]:
+    """The variables that may be coordinates, by their attributes or their names."""
+    pairs = [pair.names for pair in coordinate_pairs(data.variables)]
+    return list(dict.fromkeys(name for pair in [in_degrees(data) or (), *pairs] for name in pair))
+
+
+def flags(data: Any) -> frozenset[str]:
+    """The variables that are stated to flag the values of another."""
+    ancillary = " ".join(
+        str(v.attrs.get("ancillary_variables", "")) for v in data.variables.values()
+    )
+    return frozenset(
+        str(name)
+        for name, variable in data.variables.items()
+        if re.search(r"(status|quality)_flag", str(variable.attrs.get("standard_name")))
+        or (name in ancillary.split() and {"flag_values", "flag_masks"} & set(variable.attrs))
+    )
 
 
 def _direction(attrs: Any) -> str | None:

@@ -25,6 +25,10 @@ LARGE = 1_000_000
 _HEAD_LINES, _TAIL_LINES = 1000, 60
 
 
+class Stored(str):
+    """The text of a cell that a workbook stores as a number, to which no decimal mark applies."""
+
+
 class Rows(NamedTuple):
     """Cells as text, and the line on which each row starts.
 
@@ -53,7 +57,7 @@ def as_utf8(data: bytes, name: str, encoding: str | None) -> bytes:
     data = data.rstrip(b"\x1a\0")
     data = re.sub(rb"(?m)(?<!\0)\0+(?=[,;|\t\"]|$)", b"", data) if b"\0" in data else data
     if b"\0" in data:
-        raise ValueError(f"{name} is not text, Excel, Parquet or the path of a NetCDF file")
+        raise ValueError(f"{name} is not text such as CSV, nor Excel, Parquet or NetCDF")
     return data
 
 

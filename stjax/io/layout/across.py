@@ -14,6 +14,7 @@ from stjax.data.dates import is_date, month_number
 from stjax.data.labels import listed, listing
 from stjax.data.limits import check_cells
 from stjax.io.account import guess, note
+from stjax.io.doubts import name_flags
 from stjax.io.tables import cells
 from stjax.io.tables.table import Table
 from stjax.io.timing.finding import Parts, finer
@@ -44,7 +45,7 @@ def stated_across(table: Table) -> tuple[Parts, str, Families] | None:
             raise ValueError(f"{table.name} has no columns like {wanted!r} for the {role}")
         found = _families(names, role)
         if sum(map(len, found.values())) != len(names) or len(found) > 1:
-            counted = role in ("month", "day", "hour", "doy", "week", "quarter")
+            counted = role in ("month", "day", "hour", "doy", "week", "epiweek", "quarter")
             found = {"": {str(at) if counted else n: n for at, n in enumerate(names, start=1)}}
         return parts, role, found
     return None
@@ -109,6 +110,7 @@ def melted(
         n for n in spent + summaries if not any(n in f.values() for f in families.values())
     ]:
         note("passed over", f"columns {listing(passed)}")
+        name_flags(table, passed)
     shown = listing(spent, 3)
     if table.options.time is None and role != "date" and not month_number(spent[0]):
         guess(f"{table.name}: columns {shown} are taken for the {role}s; see time=")

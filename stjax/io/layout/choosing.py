@@ -1,7 +1,6 @@
 """Telling the layout of a table: wide, long, with times across its header, or with no time."""
 
 import dataclasses
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,20 +8,22 @@ import pandas as pd
 
 from stjax.data.columns import SITE_NAMES, coordinate_pairs, key, named, pick
 from stjax.data.labels import listed, listing
-from stjax.io.account import guess, note
+from stjax.io.account import applied, guess
 from stjax.io.layout.across import find_across, melted, stated_across
 from stjax.io.layout.long import Records, parse_long
+from stjax.io.layout.subsets import only_rows
 from stjax.io.layout.wide import from_wide
 from stjax.io.readings import Readings
 from stjax.io.stations import plain_id, possible_ids
 from stjax.io.tables import cells
-from stjax.io.tables.table import INDEX, Table, as_text, first_rows
+from stjax.io.tables.table import INDEX, Table, first_rows
 from stjax.io.timing.finding import Parts, find_time
 
 
 def from_table(table: Table, sites: Table | None, value: Any) -> Readings | Records:
     """The readings in `table`, placed by its own coordinates or by the table of `sites`."""
-    table = _with_joined_ids(_only(table, table.options.only or {}))
+    table = _with_joined_ids(only_rows(table))
+    applied(table.options, "site")
     sites = None if sites is None else _with_joined_ids(sites, needed=False)
     options, ids = table.options, possible_ids(sites)
     across = stated_across(table)
@@ -53,27 +54,6 @@ def from_table(table: Table, sites: Table | None, value: Any) -> Readings | Reco
     if across := across or find_across(table, time, value):
         table, time, value = melted(table, *across, value)
     return parse_long(table, time, site, sites, value)
-
-
-def _only(table: Table, only: Mapping[str, Any]) -> Table:
-    for given, wanted in only.items():
-        name = pick(table.columns, given, table.name)
-        codes, texts = table.distinct(name)
-        wanted = [as_text(cell) for cell in listed(wanted)]
-        keep = np.zeros(len(texts), dtype=bool)
-        for text in wanted:
-            found = [at for at, t in enumerate(texts) if t == text]
-            found = found or [at for at, t in enumerate(texts) if plain_id(t) == plain_id(text)]
-            if not found:
-                raise ValueError(
-                    f"{table.name} has no {text!r} in column {name!r}, only {listing(texts)}"
-                )
-            keep[found] = True
-        if not wanted:
-            raise ValueError(f"only= gives no value for column {name!r}")
-        note("rows", f"those with {listing(wanted)} in {name!r}")
-        table = table.take(keep[codes])
-    return table
 
 
 def _with_joined_ids(table: Table, *, needed: bool = True) -> Table:

@@ -7,9 +7,7 @@ import numpy as np
 import pandas as pd
 
 from stjax.data.columns import (
-    COUNTER_NAMES,
     SITE_NAMES,
-    TIME_NAMES,
     Coordinates,
     coordinate_pairs,
     find_coordinates,
@@ -20,24 +18,33 @@ from stjax.data.labels import listed, listing
 from stjax.data.lattice import find_lattice
 from stjax.data.limits import check_cells
 from stjax.data.times import show
-from stjax.io.account import note
-from stjax.io.formats.netcdf import in_degrees, valid
+from stjax.io import doubts
+from stjax.io.account import applied, note
+from stjax.io.formats import netcdf
+from stjax.io.layout.repeats import Slots
+from stjax.io.layout.subsets import only_cells, split_variables
 from stjax.io.options import Options
 from stjax.io.readings import Readings, at_rows
 from stjax.io.stations import Stations, as_stations, match
 from stjax.io.tables.cells import without_markers
 from stjax.io.tables.table import Table, as_text
-from stjax.io.timing.axes import axis_times
+from stjax.io.timing.axes import along_time, axis_times, time_dimension
 
 
 def from_xarray(
     source: Any, where: str, sites: Table | None, value: Any, options: Options
 ) -> Readings:
     """The readings in a Dataset. Two dimensions of space make a lattice."""
-    data = _along_time(source)
+    data, masks = only_cells(along_time(source), where, options)
+    stacked, data = data, split_variables(data, options)
+    if data is not stacked and not listed(value):
+        value = [name for name in data.data_vars if name not in stacked.data_vars]
     time = time_dimension(data, where, options)
     if time is None:
+        data = data.set_coords([name for name in netcdf.placing(data) if name not in listed(value)])
         data, time = data.drop_vars("time", errors="ignore").expand_dims(time=[0]), "time"
+    else:
+        applied(options, "step")
     chosen = _value_variables(data, time, where, value)
     space = _space_dimensions(data, chosen, time, where)
     data = data.squeeze([d for d in data.dims if d not in (time, *space) and data.sizes[d] == 1])
@@ -56,6 +63,8 @@ def from_xarray(
     except ValueError as error:
         raise ValueError(f"{where}, dimension {time!r}: {error}") from None
 
+    wanted = _all_of(masks, {dim: data.sizes[dim] for dim in dims}, where)
+
     def flat(name: str, suspect: bool = True) -> np.ndarray:
         variable = data.variables[name]
         over = [d for d in dims if d in variable.dims or (d in space and variable.dims != (time,))]
@@ -69,8 +78,10 @@ def from_xarray(
             return f"{where}, {name!r} at {show(times[at[0]])} and site number {at[1]}"
 
         array = array.astype(np.float64)
-        if options.missing is None or listed(options.missing):
-            array = valid(array, variable, f"{where}, {name!r}")
+        if options.masks:
+            array = netcdf.valid(array, variable, f"{where}, {name!r}")
+        if name in chosen and masks:
+            array = np.where(wanted, array, np.nan)
         return without_markers(array, options, place, suspect=suspect)
 
     per_site = [name for name in usable if time not in data[name].dims]
@@ -84,7 +95,9 @@ def from_xarray(
             row, column = np.divmod(np.arange(shape[1]), data.sizes[space[1]])
             frame = pd.DataFrame({"x": column, "y": row})
         if ids.has_duplicates:
-            raise ValueError(f"{where}: station {ids[ids.duplicated()][0]!r} appears twice")
+            raise ValueError(
+                f"{where}: station {ids[ids.duplicated()][0]!r} appears twice; remove one"
+            )
         stations = Stations(frame.set_axis(ids), found, where)
     else:
         stations = as_stations(sites, ids)
@@ -99,38 +112,54 @@ def from_xarray(
     covariates = {name: flat(name) for name in others}
     covariates = {n: a[:, keep] if a.shape[1] == shape[1] else a for n, a in covariates.items()}
     values = np.stack([flat(name)[:, keep] for name in chosen], axis=-1)
-    readings = Readings(values, times, chosen, at_rows(stations, rows[keep]), covariates)
-    return dataclasses.replace(readings, lattice_shape=lattice)
+    _name_flags(covariates, values, netcdf.flags(data), where, options)
+    readings = Readings(values, times, chosen, at_rows(stations, rows[keep]), covariates, lattice)
+    return _each_time_once(readings, where, options)
 
 
-def _along_time(data: Any) -> Any:
-    """The Dataset with its times as a dimension, if they only label one, as in time(obs)."""
-    if named(map(str, data.dims), TIME_NAMES) or any(data[d].dtype.kind == "M" for d in data.dims):
-        return data
-    for name in named(map(str, data.variables), TIME_NAMES):
-        if data[name].ndim == 1 and not named(data[name].dims, (*SITE_NAMES, "t", *COUNTER_NAMES)):
-            return data.swap_dims({data[name].dims[0]: name})
-    return data
+def _all_of(masks: list[Any], sizes: dict[str, int], where: str) -> np.ndarray:
+    """Where all the masks of `only=` hold, as `(time, site)`."""
+    wanted = np.ones((1, 1), dtype=bool)
+    for mask in masks:
+        mask = mask.squeeze([d for d in mask.dims if d not in sizes and mask.sizes[d] == 1])
+        if not set(mask.dims) <= set(sizes):
+            raise ValueError(
+                f"only= names a variable over {listing(mask.dims)}, but the readings in {where} "
+                f"lie over {listing(sizes)}"
+            )
+        cells = mask.set_dims(sizes).to_numpy()
+        wanted = wanted & cells.reshape(len(cells), -1)
+    return wanted
 
 
-def as_dataset(source: Any, value: Any) -> Any:
-    """A Dataset as it is, or a DataArray as one."""
-    if hasattr(source, "data_vars"):
-        return source
-    if "variable" in source.dims:
-        return source.to_dataset("variable").rename(
-            {name: str(name) for name in source["variable"].to_numpy().tolist()}
-        )
-    return source.to_dataset(name=str((listed(source.name) or listed(value) or ["value"])[0]))
+def _name_flags(
+    covariates: dict[str, np.ndarray],
+    values: np.ndarray,
+    stated: frozenset[str],
+    where: str,
+    options: Options,
+) -> None:
+    read, doubtful = ~np.isnan(values).all(axis=2), {}
+    for name, array in covariates.items():
+        if name in stated or doubts.may_qualify(name):
+            texts, beside = (
+                [as_text(cell) for cell in pd.unique(cells)[:1000]]
+                for cells in (array.ravel(), np.broadcast_to(array, read.shape)[read])
+            )
+            if doubts.is_doubtful(name, texts, beside, options, stated=name in stated):
+                doubtful[name] = texts
+    doubts.warn_of_flags(where, doubtful)
 
 
-def time_dimension(data: Any, where: str, options: Options) -> str | None:
-    """The dimension that `time=` names, or else that has a usual name or holds dates."""
-    dims = [str(dim) for dim in data.dims]
-    if options.time is not None:
-        return pick(dims, options.column_names[0], where) if listed(options.time) else None
-    dated = [dim for dim in dims if data[dim].dtype.kind == "M"]
-    return next(iter(named(dims, (*TIME_NAMES, "t", "year", *COUNTER_NAMES)) + dated), None)
+def _each_time_once(readings: Readings, where: str, options: Options) -> Readings:
+    """The readings with repeated times joined, if `duplicates=` says how."""
+    codes, times = pd.factorize(pd.Index(readings.times))
+    if options.duplicates == "error" or len(times) == len(codes):
+        return readings
+    slots = Slots(Table(where, {}, np.arange(len(codes)), "row", options), codes, len(times))
+    values = slots.fill(readings.values).reshape(len(times), *readings.values.shape[1:])
+    covariates = {n: slots.fill(a) if len(a) > 1 else a for n, a in readings.covariates.items()}
+    return dataclasses.replace(readings, values=values, times=times, covariates=covariates)
 
 
 def _value_variables(data: Any, time: str, where: str, value: Any) -> list[str]:
@@ -178,6 +207,7 @@ def _id_variable(
 ) -> str | None:
     if len(space) > 1:
         return None
+    applied(options, "site")
     if options.site is not None and options.site not in space:
         return pick(per_site, options.site, where)
     marked = [name for name in per_site if data[name].attrs.get("cf_role") == "timeseries_id"]
@@ -188,11 +218,15 @@ def _id_variable(
 def _coordinates(
     data: Any, per_site: list[str], space: list[str], where: str, options: Options
 ) -> Coordinates:
-    if options.coords is None and options.lonlat is None:
-        if "coord_names" in data.attrs and set(listed(data.attrs["coord_names"])) <= set(per_site):
-            return Coordinates(tuple(listed(data.attrs["coord_names"])), bool(data.attrs["lonlat"]))
-        if (degrees := in_degrees(data)) and set(degrees) <= set(per_site):
-            return Coordinates(degrees, True)
+    written = tuple(listed(data.attrs.get("coord_names")))
+    if options.coords is None and written and set(written) <= set(per_site):
+        lonlat = bool(data.attrs["lonlat"])
+        if options.lonlat in (None, lonlat):
+            return Coordinates(written, lonlat)
+    stated = netcdf.with_stated_degrees(data, options)
+    if stated is not options and set(stated.coords) <= set(per_site):
+        return Coordinates(stated.coords, True)
+    if options.coords is None and not options.lonlat:
         labelled = coordinate_pairs(per_site) or any(dim in per_site for dim in space)
         if len(space) == 2 and not labelled:
             return Coordinates(("x", "y"), False)

@@ -21,9 +21,10 @@ from stjax.data.labels import listed, listing
 from stjax.data.limits import check_cells
 from stjax.data.times import show
 from stjax.io.account import guess, is_inspecting, note
+from stjax.io.doubts import doubt_places, name_clocks, name_flags
 from stjax.io.layout.repeats import Slots, find_variables, is_counter
 from stjax.io.readings import Readings, at_rows
-from stjax.io.stations import Stations, as_stations, match, site_codes, unplaced
+from stjax.io.stations import Stations, as_stations, check_rows, match, site_codes, unplaced
 from stjax.io.tables import cells
 from stjax.io.tables.table import INDEX, Table, first_rows
 from stjax.io.timing.finding import Parts
@@ -87,7 +88,7 @@ class Records:
         cell += self.place
         by_cell = Slots(table, cell, size)
         slots = by_cell if count == 1 else Slots(table, cell * count + self.kinds, size * count)
-        slots.settle(self.covariates, self._describe)
+        slots.settle(self.covariates, self.describe, "; or keep every row with scattered=True")
         cubes = [slots.fill(column).reshape(*shape, count) for column in self.values.values()]
         covariates = {}
         for name in self.covariates:
@@ -99,10 +100,14 @@ class Records:
         values = cubes[0] if len(cubes) == 1 else np.concatenate(cubes, axis=-1)
         return Readings(values, labels, self.variables, self.stations, covariates)
 
-    def _describe(self, row: int) -> str:
+    def describe(self, row: int) -> str:
+        """The place and time of a row, for a message."""
         when = f"at {show(self.times[row])}"
         when = when if self.timed else "(no time column was found; see time=)"
-        return f"station {self.stations.frame.index[self.place[row]]!r} {when}"
+        station = self.stations.frame.iloc[self.place[row]]
+        if self.named:
+            return f"station {station.name!r} {when}"
+        return f"the place {station[list(self.stations.coordinates.names)].tolist()} {when}"
 
 
 def parse_long(
@@ -157,6 +162,8 @@ def parse_long(
     note("stations", f"column {site!r}" if site is not None else "told apart by their places")
     note("readings", listing(chosen))
     rest = [name for name in others if name not in chosen]
+    name_flags(table, rest, np.logical_or.reduce([~np.isnan(column) for column in values.values()]))
+    name_clocks(table, time, rest)
     stations = at_rows(stations, used)
     return Records(
         table, bool(time), times, place, stations, kinds, levels, values, rest, site is not None
@@ -226,16 +233,22 @@ def _own_stations(
     if site is not None:
         codes, ids = site_codes(firsts, site)
     else:
+        placed = places.notna().all(axis=1).to_numpy()
+        kept = placed if options.unlocated == "drop" and placed.any() else np.ones_like(placed)
+        check_rows(firsts.take(kept), found, places.to_numpy()[kept], " with unlocated='drop'")
+        doubt_places(firsts, found, places.to_numpy())
         codes = places.groupby(list(found.names[::-1]), dropna=False).ngroup().to_numpy()
         ids = [str(number) for number in range(codes.max() + 1)]
         if not timed and 2 * len(ids) <= len(table) and not options.scattered:
             raise ValueError(
                 f"{table.name} repeats its places but has no time; name that with time="
             )
-        if not timed:
-            ids = [str(number) for number in range(len(table))]
-            frame = places.iloc[spelling].set_axis(ids)
-            return np.arange(len(table)), ids, Stations(frame, found, table.name)
+        if not timed:  # each row is a place of its own, unless duplicates= joins them
+            apart = options.duplicates == "error"
+            codes = np.arange(len(table)) if apart else pd.factorize(codes[spelling])[0]
+            ids = [str(number) for number in range(codes.max() + 1)]
+            frame = places.iloc[spelling[first_rows(codes)]].set_axis(ids)
+            return codes, ids, Stations(frame, found, table.name)
     first = places.groupby(codes).transform("first")
     if (moved := (places.notna() & (places != first)).to_numpy().any(axis=1)).any():
         row = int(np.argmax(moved))
@@ -245,6 +258,8 @@ def _own_stations(
             "or read moving ones with scattered=True",
             usual=2 * moved.sum() > len(table),
         )
+    if site is not None:
+        doubt_places(firsts, found, places.to_numpy())
     frame = places.groupby(codes).first().set_axis(ids)
     frame = frame.loc[sorted(ids, key=_natural)] if timed and site is not None else frame
     return codes[spelling], ids, Stations(frame, found, table.name)

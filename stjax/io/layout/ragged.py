@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stjax.data.columns import SITE_NAMES, TIME_NAMES, coordinate_pairs, named
+from stjax.data.columns import SITE_NAMES, TIME_NAMES, named
 from stjax.data.labels import listed
 from stjax.data.limits import check_table
 from stjax.io.account import note
-from stjax.io.formats.netcdf import valid
+from stjax.io.formats import netcdf
 from stjax.io.options import Options
 from stjax.io.timing.axes import axis_times
 
@@ -29,7 +29,7 @@ def as_long_frame(data: Any, where: str, value: Any, options: Options) -> pd.Dat
         return None
     dims = variables[time].dims
     link, owner, instance = _owners(variables, dims, where)
-    placing = [variables[n] for pair in coordinate_pairs(variables)[:1] for n in pair.names]
+    placing = [variables[name] for name in netcdf.placing(data)[:2]]
     lone = all(
         set(v.dims) <= set(dims)
         for v in data.data_vars.values()
@@ -57,15 +57,13 @@ def as_long_frame(data: Any, where: str, value: Any, options: Options) -> pd.Dat
             array = variable.set_dims(sizes).to_numpy().ravel()
         else:
             continue
-        if array.dtype.kind in "iuf" and (options.missing is None or listed(options.missing)):
-            array = valid(array.astype(np.float64), variable, f"{where}, {name!r}")
+        if array.dtype.kind in "iuf" and options.masks:
+            array = netcdf.valid(array.astype(np.float64), variable, f"{where}, {name!r}")
         columns[name] = array
-    for name in [n for n in columns if variables[n].attrs.get("cf_role") == "timeseries_id"][:1]:
-        columns = (
-            {"station": columns.pop(name)} | {n: c for n, c in columns.items() if n != "station"}
-            if options.site is None
-            else columns
-        )
+    ids = [n for n in columns if variables[n].attrs.get("cf_role") == "timeseries_id"]
+    if ids and options.site is None:
+        station = columns.pop(ids[0])
+        columns = {"station": station} | {n: c for n, c in columns.items() if n != "station"}
     if owner is not None and not named(columns, SITE_NAMES):
         columns["station"] = owner
     raw = variables[time].to_numpy().ravel()

@@ -11,7 +11,7 @@ import pandas as pd
 from stjax.data.columns import key, named, pick, time_role
 from stjax.data.covariates import blank
 from stjax.data.labels import listed, listing
-from stjax.io.account import guess, note
+from stjax.io.account import applied, guess, note
 from stjax.io.tables import cells
 from stjax.io.tables.table import Table, first_rows
 
@@ -49,6 +49,7 @@ def find_variables(
 
     `slot` makes an array that is equal for rows of one station and time.
     """
+    applied(table.options, "variable")
     naming = [pick(table.columns, name, table.name) for name in listed(table.options.variable)]
     for name in (
         named(columns, _SURE_NAMES + _OTHER_NAMES) if table.options.variable is None else []
@@ -121,9 +122,9 @@ class Slots:
         filled[merged.index.to_numpy()] = merged.to_numpy()
         return filled
 
-    def settle(self, columns: list[str], describe: Callable[[int], str]) -> None:
+    def settle(self, columns: list[str], describe: Callable[[int], str], last: str = "") -> None:
         """Refuse shared cells unless told what to do. Averaging is advised only for rows that
-        none of the `columns` tells apart."""
+        none of the `columns` tells apart. `last` ends the message, with another remedy."""
         if not self.shared:
             return
         table = self.table
@@ -151,19 +152,18 @@ class Slots:
                 f"to read some of the rows give only={{{name!r}: {one!r}}}",
                 "if it is part of the time or the station, add it to time= or site=",
             ]
+            along = f", along with {listing(telling[1:], 4)}" if telling[1:] else ""
             raise ValueError(
                 f"{table.place(row)}: several rows for {describe(int(row))}, which column {name!r} "
-                f"tells apart ({one!r}, {other!r})"
-                + (f", along with {listing(telling[1:], 4)}" if telling[1:] else "")
-                + "; "
-                + "; ".join(remedies[::-1] if time_role(name) else remedies)
+                f"tells apart ({one!r}, {other!r}){along}; "
+                f"{'; '.join(remedies[::-1] if time_role(name) else remedies)}{last}"
             )
         else:
             files = table.files is not None and table.files[first] != table.files[row]
+            apart = "if the files hold different things, read them apart; otherwise "
             raise ValueError(
-                f"{start}; "
-                + "if the files hold different things, read them apart; otherwise " * files
-                + "give duplicates='mean', 'first' or 'last', or timezone= if the clocks went back"
+                f"{start}; {apart if files else ''}give duplicates='mean', 'first' or 'last', or "
+                f"timezone= if the clocks went back{last}"
             )
 
 

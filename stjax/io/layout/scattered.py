@@ -1,21 +1,35 @@
 """Points, from the rows of a long table or from the cells of any other layout."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from stjax.data.points import Points
 from stjax.io.layout.long import Records
+from stjax.io.layout.repeats import Slots
 from stjax.io.readings import Readings
 from stjax.io.stations import Stations
 from stjax.io.tables import cells
+from stjax.io.tables.table import first_rows
+
+
+class _Samples(NamedTuple):
+    """`(point, variable)` values, and for each point its time, its station and its covariates."""
+
+    values: np.ndarray
+    times: pd.Index | None
+    place: np.ndarray
+    covariates: dict[str, np.ndarray]
 
 
 def as_points(source: Records | Readings, where: str, step: Any) -> Points:
-    """Rows keep their order, and repeats stay. `where` names the source in messages."""
-    build = _of_rows if isinstance(source, Records) else _of_cells
-    values, variables, times, place, covariates = build(source)  # pyright: ignore[reportArgumentType]
+    """Rows keep their order, and repeats stay unless `duplicates=` joins them.
+
+    `where` names the source in messages.
+    """
+    samples = _of_rows(source) if isinstance(source, Records) else _of_cells(source)
+    values, times, place, covariates = samples
     if np.isnan(values).all():
         raise ValueError(f"{where} has no readings: every value is missing")
     stations: Stations = source.stations
@@ -29,7 +43,7 @@ def as_points(source: Records | Readings, where: str, step: Any) -> Points:
             times,
             lonlat,
             own | covariates,
-            variables=variables,
+            variables=source.variables,
             sites=np.asarray(frame.index.astype(str))[place] if named else None,
             step=step,
             coord_names=names,
@@ -38,30 +52,35 @@ def as_points(source: Records | Readings, where: str, step: Any) -> Points:
         raise ValueError(f"{where}: {error}") from None
 
 
-def _of_rows(rows: Records) -> tuple[Any, ...]:
+def _of_rows(rows: Records) -> _Samples:
     """Where a column names the variables, the rows of one place and time become one point."""
-    point = np.arange(len(rows.place))
-    if len(rows.levels) > 1:
+    table, levels = rows.table, len(rows.levels)
+    point, joined = np.arange(len(rows.place)), table.options.duplicates != "error"
+    if levels > 1 or joined:
         keys = pd.DataFrame({"time": pd.factorize(rows.times)[0], "place": rows.place})
-        keys["repeat"] = keys.groupby(["time", "place", rows.kinds]).cumcount()
+        if not joined:
+            keys["repeat"] = keys.groupby(["time", "place", rows.kinds]).cumcount()
         point = keys.groupby(list(keys), sort=False).ngroup().to_numpy()
-    first = np.unique(point, return_index=True)[1]
-    values = np.full((len(first), len(rows.values), len(rows.levels)), np.nan)
-    values[point, :, rows.kinds] = np.column_stack(list(rows.values.values()))
-    columns = {name: cells.covariate(rows.table, name) for name in rows.covariates}
+    first = first_rows(point)
+    by_point = Slots(table, point, len(first))
+    slots = Slots(table, point * levels + rows.kinds, len(first) * levels)
+    slots.settle(rows.covariates, rows.describe)
+    values = np.hstack([slots.fill(column).reshape(-1, levels) for column in rows.values.values()])
+    columns = {name: cells.covariate(table, name) for name in rows.covariates}
     covariates = {
-        name: column[first]
+        name: by_point.fill(column)[:, 0]
         for name, column in columns.items()
-        if (pd.isna(column) | (column == column[first][point])).all()
+        if levels == 1 or by_point.agree(column)
     }
-    times = rows.times[first] if rows.timed else None
-    return values.reshape(len(first), -1), rows.variables, times, rows.place[first], covariates
+    return _Samples(
+        values, rows.times[first] if rows.timed else None, rows.place[first], covariates
+    )
 
 
-def _of_cells(grid: Readings) -> tuple[Any, ...]:
+def _of_cells(grid: Readings) -> _Samples:
     time, place = np.nonzero(~np.isnan(grid.values).all(axis=2))
     covariates = {
         name: np.broadcast_to(array, grid.values.shape[:2])[time, place]
         for name, array in grid.covariates.items()
     }
-    return grid.values[time, place], grid.variables, pd.Index(grid.times)[time], place, covariates
+    return _Samples(grid.values[time, place], pd.Index(grid.times)[time], place, covariates)

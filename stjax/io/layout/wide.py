@@ -24,6 +24,7 @@ from stjax.data.labels import listed, listing
 from stjax.data.limits import check_cells
 from stjax.data.times import show
 from stjax.io.account import guess, is_inspecting, note
+from stjax.io.doubts import name_clocks, name_flags
 from stjax.io.layout.repeats import Slots, find_variables, is_counter
 from stjax.io.readings import Readings, at_rows
 from stjax.io.stations import as_stations, match, plain_id, possible_ids, unplaced
@@ -94,6 +95,10 @@ def from_wide(table: Table, time: Parts, sites: Table | None, value: Any) -> Rea
     covariates = {
         n: by_time.fill(c) for n, c in covariates.items() if not naming or by_time.agree(c)
     }
+    used = {*grouped, *time.values(), *naming, *wanted, INDEX}
+    unused = [name for name in table.columns if name not in used]
+    name_flags(table, unused)
+    name_clocks(table, time, unused)
     note("layout", "wide: a column for each station")
     return Readings(
         np.stack([variables[name] for name in chosen], axis=-1),

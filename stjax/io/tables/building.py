@@ -9,9 +9,9 @@ import pandas as pd
 
 from stjax.data.columns import is_flag, is_known, is_total, key, time_role
 from stjax.data.labels import listed, listing
-from stjax.io.account import guess, note
+from stjax.io.account import applied, guess, note
 from stjax.io.formats.bulk import Body, read_body
-from stjax.io.formats.text import Rows, split_whole
+from stjax.io.formats.text import Rows, Stored, split_whole
 from stjax.io.options import Options
 from stjax.io.tables import cells, headers
 from stjax.io.tables.aligned import cut_aligned
@@ -24,6 +24,7 @@ _MOST_LEVELS = 8
 def as_table(name: str, content: Any, options: Options) -> Table:
     """The table in what `files.load` gave."""
     if isinstance(content, Rows):
+        applied(options, "header", "names", "decimal")
         return _from_rows(name, content, options)
     frame = content if isinstance(content, pd.DataFrame) else content.to_dataframe()
     tiers = [
@@ -119,6 +120,8 @@ def _from_rows(name: str, rows: Rows, options: Options) -> Table:
             if len(row) != width:
                 skip(at, row)
         grid = np.array([_padded(row, width) for _, row in body], object)
+        if rows.delimiter is None:
+            grid = np.asarray(np.frompyfunc(_typed, 1, 1)(grid))
         columns = [pd.Series(column, dtype=object) for column in grid.T]
         lines = np.array([at for at, _ in body])
     for at, row in below + footers:
@@ -131,6 +134,10 @@ def _from_rows(name: str, rows: Rows, options: Options) -> Table:
     return Table(
         name, found, lines, "line", options, rows.delimiter, levels, titles, decimal=decimal
     )
+
+
+def _typed(cell: str) -> str | float:
+    return float(cell) if isinstance(cell, Stored) else cell
 
 
 def _names(header: list[str], spaced: bool) -> list[str]:

@@ -2,14 +2,16 @@
 
 import re
 from collections.abc import Callable
+from decimal import Decimal
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from stjax.data.columns import is_degrees
+from stjax.data.dates import is_date
 from stjax.data.labels import listed
-from stjax.io.account import guess
+from stjax.io.account import applied, guess
 from stjax.io.options import Options
 from stjax.io.tables.table import Table, as_text
 
@@ -38,6 +40,13 @@ def _spelling(decimal: str, group: str) -> re.Pattern[str]:
 
 _SPELLINGS = {".": _spelling(".", ","), ",": _spelling(",", ".")}
 _GROUP_MARKS = re.compile(r"[^\d.,eE+-]")
+_BOUND = re.compile(
+    r"[<>≤≥]=?\s*([-+]?[\d.,]*\d(e[-+]?\d+)?|[a-z]{2,4})"
+    r"|n\.?d\.?|bdl|bql|(non|not)[ -]?detect(ed)?",
+    re.IGNORECASE,
+)
+_TRUTH = {"true": "1", "false": "0"}
+_STORED = (float, np.floating, Decimal)
 _DEGREES = re.compile(
     r"([NSEW]?)\s*([-+]?)(\d+(?:\.\d+)?)\s*(?:[°º]\s*(?:(\d+(?:\.\d+)?)\s*['′]\s*"
     r"(?:(\d+(?:\.\d+)?)\s*(?:\"|″|'')\s*)?)?)?([NSEW]?)"
@@ -83,7 +92,7 @@ def without_markers(
         raise ValueError(
             f"{place(at)}: the value is infinite; if it marks a gap, give missing='inf'"
         )
-    if not suspect or (options.missing is not None and not declared):
+    if not suspect or not options.masks:
         return values
     odd, doubtful = likely_markers(values)
 
@@ -167,7 +176,9 @@ def is_numeric(table: Table, name: str) -> bool:
     markers = _markers(table.options)
     texts = [as_text(cell) for cell in table.columns[name].unique()[:500]]
     texts = [text.replace("−", "-") for text in texts if text.lower() not in markers]
-    return 2 * sum(bool(_marks_that_fit(text)) for text in texts) >= len(texts)
+    plain = sum(bool(_marks_that_fit(text)) for text in texts)
+    bounds = sum(text.startswith("<") for text in texts) if plain else 0
+    return 2 * (plain + bounds) >= len(texts)
 
 
 def covariate(table: Table, name: str) -> np.ndarray:
@@ -191,7 +202,7 @@ def covariate(table: Table, name: str) -> np.ndarray:
 def _doubt(levels: list[str]) -> str | None:
     """Why these texts may not be the categories that a trend would take them for."""
     units = {re.sub(r"^[-+]?[\d.,]*\d", "0", level) for level in levels}
-    if len(levels) > 1 and len(units) == 1 and units != {"0"}:
+    if len(levels) > 1 and len(units) == 1 and units != {"0"} and not is_date(levels[0]):
         return f"{levels[0]!r} and the like are kept as text; remove the unit to make them numbers"
     seen: dict[str, str] = {}
     for level in levels:
@@ -244,7 +255,13 @@ def _from_text(table: Table, names: list[str], degrees: bool) -> np.ndarray:
     distinct = np.asarray(distinct)[np.asarray(order)]
     markers = _markers(table.options)
     texts = [as_text(cell).replace("−", "-") for cell in distinct]
-    texts = ["" if text.lower() in markers else text for text in texts]
+    texts = ["" if text.lower() in markers else _TRUTH.get(text.lower(), text) for text in texts]
+    # A cell that is stored as a number has no decimal mark to read, and proves none.
+    stored = {
+        at: float(texts[at] or "nan") for at, c in enumerate(distinct) if isinstance(c, _STORED)
+    }
+    texts = ["" if at in stored else text for at, text in enumerate(texts)]
+    applied(table.options, "decimal")
 
     def cell(at: int) -> str:
         row, column = divmod(int(np.argmax(codes == at)), len(names))
@@ -260,8 +277,17 @@ def _from_text(table: Table, names: list[str], degrees: bool) -> np.ndarray:
             f"the decimal mark is {decimal!r} (decimal=); if it marks a gap, give it in missing="
         )
     if None in parsed:
-        raise NotANumber(f"{cell(parsed.index(None))} is not a number; {advice}")
-    return np.array(parsed, dtype=np.float64)[codes].reshape(len(table), -1)
+        at = parsed.index(None)
+        if not degrees and _BOUND.fullmatch(texts[at]):
+            raise NotANumber(
+                f"{cell(at)} is only a bound, such as a limit of detection, and censored readings "
+                "cannot be fitted; write a number in its place, as taking it for a gap would drop "
+                "just the most extreme values"
+            )
+        raise NotANumber(f"{cell(at)} is not a number; {advice}")
+    values = np.array(parsed, dtype=np.float64)
+    values[list(stored)] = list(stored.values())
+    return values[codes].reshape(len(table), -1)
 
 
 def _number(text: str, decimal: str) -> float | None:
@@ -311,10 +337,15 @@ def _decimal_mark(table: Table, texts: list[str], cell: Callable[[int], str]) ->
         return "."
     if table.decimal:
         return table.decimal
-    others = (column.unique() for column in table.columns.values() if column.dtype.kind == "O")
-    if proof := _first_proof(as_text(other) for column in others for other in column):
+    others = [c for own in table.columns.values() if own.dtype.kind == "O" for c in own.unique()]
+    if proof := _first_proof(as_text(other) for other in others if not isinstance(other, _STORED)):
         return proof
     if not commas and table.delimiter != ";":
+        return "."
+    if table.delimiter is None and _first_proof(map(as_text, others)):
+        guess(
+            f"{cell(commas[0])} is text, and its comma is taken to set off thousands; see decimal="
+        )
         return "."
     raise ValueError(
         f"{cell((commas or doubtful)[0])} is ambiguous: the mark may set off decimals or "

@@ -36,6 +36,7 @@ class Table:
         titles: The lines above the header.
         files: The file of each row, if there are several.
         decimal: The decimal mark of the columns that were read as floats.
+        flags: The columns that the source states to be flags.
     """
 
     name: str
@@ -48,6 +49,7 @@ class Table:
     titles: list[str] = dataclasses.field(default_factory=list)
     files: pd.Categorical | None = None
     decimal: str | None = None
+    flags: frozenset[str] = frozenset()
     _distinct: dict[str, Any] = dataclasses.field(default_factory=dict, init=False, repr=False)
 
     def __len__(self) -> int:

@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from stjax.data.columns import COUNTER_NAMES, SITE_NAMES, TIME_NAMES, named, pick
 from stjax.data.dates import parse_times
+from stjax.data.labels import listed
 from stjax.data.times import as_times
-from stjax.io.account import guess, note
+from stjax.io.account import applied, guess, note
 from stjax.io.options import Options
 from stjax.io.tables.table import Table, as_text
 from stjax.io.timing.finding import find_time
@@ -20,10 +22,32 @@ _SINCE = re.compile(r"\s*([a-z_]+?)s?\s+since\s+(.+)", re.IGNORECASE)
 _SECONDS = {"d": 86_400, "h": 3600, "min": 60, "s": 1}
 
 
+def along_time(data: Any) -> Any:
+    """The Dataset with its times as a dimension, if they only label one, as in time(obs)."""
+    if named(map(str, data.dims), TIME_NAMES) or any(data[d].dtype.kind == "M" for d in data.dims):
+        return data
+    for name in named(map(str, data.variables), TIME_NAMES):
+        if data[name].ndim == 1 and not named(data[name].dims, (*SITE_NAMES, "t", *COUNTER_NAMES)):
+            return data.swap_dims({data[name].dims[0]: name})
+    return data
+
+
+def time_dimension(data: Any, where: str, options: Options) -> str | None:
+    """The dimension that `time=` names, or else that has a usual name or holds dates."""
+    dims = [str(dim) for dim in data.dims]
+    if len(listed(options.time)) > 1:
+        raise ValueError(f"time= names several parts, but {where} has its time along one dimension")
+    if options.time is not None:
+        return pick(dims, options.column_names[0], where) if listed(options.time) else None
+    dated = [dim for dim in dims if data[dim].dtype.kind == "M"]
+    return next(iter(named(dims, (*TIME_NAMES, "t", "year", *COUNTER_NAMES)) + dated), None)
+
+
 def axis_times(variable: Any, options: Options, where: str) -> Any:
     """The labels of a 1-D variable. Times counted from an origin are in UTC."""
     about = variable.encoding | variable.attrs
     values = variable.to_numpy()
+    applied(options, "timezone")
     since = _SINCE.fullmatch(str(about.get("units")))
     if isinstance(options.time, Mapping):
         columns = {str(variable.name): pd.Series(values)}
@@ -40,6 +64,7 @@ def axis_times(variable: Any, options: Options, where: str) -> Any:
     elif len(values) and isinstance(values[0], pd.Timestamp | pd.Period):
         values = pd.Index(values)
     elif values.dtype.kind != "M":
+        applied(options, "dayfirst")
         texts = [as_text(cell) for cell in values]
         values = parse_times(texts, dayfirst=options.dayfirst, zone=options.timezone)
     times = as_times(values)
@@ -49,6 +74,18 @@ def axis_times(variable: Any, options: Options, where: str) -> Any:
         if options.timezone is not None and times.tz is None:
             times = times.tz_localize("UTC")
     return in_zone(times, options.timezone, where)
+
+
+def in_common_units(variable: Any, options: Options, where: str) -> Any:
+    """A time axis that counts from an origin of its own, as dates that other files' can join."""
+    import xarray as xr
+
+    counted = _SINCE.fullmatch(str((variable.encoding | variable.attrs).get("units")))
+    if not counted or variable.dtype.kind == "O" or isinstance(options.time, Mapping):
+        return variable.variable
+    times = axis_times(variable, Options(), where).to_numpy()
+    encoding = {"units": "microseconds since 1970-01-01", "dtype": np.dtype(np.int64)}
+    return xr.Variable(variable.dims, times, encoding=encoding)
 
 
 def _decoded(values: np.ndarray, since: re.Match[str], about: Any) -> np.ndarray:

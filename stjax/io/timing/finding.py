@@ -23,7 +23,7 @@ from stjax.io.tables.table import Table
 Parts = dict[str, str]
 """The column that holds each part of the time, by its role or by a format such as `%d%m%Y`."""
 
-ROLES = ("date", *CALENDAR_NAMES, "doy", "week", "quarter", "zone", "unix", "serial")
+ROLES = ("date", *CALENDAR_NAMES, "doy", "week", "epiweek", "quarter", "zone", "unix", "serial")
 _RANGES = {"month": (1, 12), "day": (1, 31), "doy": (1, 366), "week": (1, 53), "quarter": (1, 4)}
 _RANGES |= {"minute": (0, 59), "second": (0, 59), "year": (0, 9999)}
 # Names that have no second meaning.
@@ -57,14 +57,23 @@ def find_time(table: Table, values: Sequence[str] = ()) -> Parts:
         parts = {"date": number}
     if not parts:  # A capital T is more often a temperature.
         counters = named(columns, COUNTER_NAMES) + [name for name in columns if name == "t"]
+        counters += [name for name in columns if counts_weeks(name, table.first(name))]
         return {"date": counters[0]} if counters else {}
     return _with_finer_parts(table, parts, columns)
+
+
+def counts_weeks(name: str, texts: list[str]) -> bool:
+    """Whether a column holds the year and the week as one number, such as 201549."""
+    weeks = [re.fullmatch(r"(1[89]|20)\d\d[0-5]\d", text) for text in texts]
+    return bool(weeks) and all(weeks) and re.search(r"week$", key(name)) is not None
 
 
 def finer(table: Table, parts: Parts) -> str | None:
     """The role of the part that would come next, or `None` if the time is already a moment."""
     if "date" in parts and not {"day", "hour"} & set(parts):
         texts = table.first(parts["date"], 60)
+        if counts_weeks(parts["date"], texts):
+            return None
         if all(re.fullmatch(r"\d{4}", text) for text in texts):
             return "month" if "month" not in parts else "day"
         if all(re.fullmatch(r"\d{4}[-/]?\d\d|\d\d?[-/]\d{4}", text) for text in texts):
@@ -88,12 +97,12 @@ def _roles(table: Table, names: list[str]) -> Parts:
         role = "date" if _is_dated(table, name) else time_role(name)
         if role == "date" and not _is_dated(table, name) and parts:
             role = None
-        if role in parts or role is None or (role != "date" and not _fits(table, name, role)):
+        if role in parts or role is None or (role != "date" and not fits(table, name, role)):
             years = all(text.isdigit() and len(text) <= 4 for text in table.first(name))
             role = (finer(table, parts) or "zone") if parts else "year" if years else "date"
-            if role == "month" and not _fits(table, name, role):
+            if role == "month" and not fits(table, name, role):
                 role = "doy"
-            if _fits(table, name, "zone"):
+            if fits(table, name, "zone"):
                 role = "zone"
         if role in parts:
             raise ValueError(
@@ -112,14 +121,14 @@ def _date_column(table: Table, columns: list[str]) -> str | None:
     """The column of dates that are written as such, or else the one that is called the time."""
     usual = named(columns, TIME_NAMES)
     dated = [name for name in usual or columns if any(map(is_date, table.first(name)[:1]))]
-    if not dated and usual and all(_fits(table, name, "hour") for name in usual):
+    if not dated and usual and all(fits(table, name, "hour") for name in usual):
         dated = [name for name in columns if any(map(is_date, table.first(name)[:1]))]
         split = len(_calendar(table, columns)) > 1 or _number_column(table, columns) is not None
         if not dated and split and key(usual[0]) == "time" and len(usual) == 1:
             return None
     if len(dated) > 1 and dated[0] not in usual:
         return _one_of(table, dated)
-    clocks = [name for name in usual if any(map(_CLOCK.fullmatch, table.first(name)[:1]))]
+    clocks = [name for name in usual if is_clock(table, name)]
     return next(iter(dated or [name for name in usual if name not in clocks]), None)
 
 
@@ -159,7 +168,7 @@ def _number_column(table: Table, columns: list[str]) -> str | None:
 def _calendar(table: Table, columns: list[str]) -> Parts:
     """A year with its month and day, or with its day, quarter or week."""
     letters = {key(name): name for name in columns if key(name) in ("y", "m", "d", "x")}
-    if set(letters) == set("ymd") and _fits(table, letters["m"], "month"):
+    if set(letters) == set("ymd") and fits(table, letters["m"], "month"):
         return {"year": letters["y"], "month": letters["m"], "day": letters["d"]}
     parts: Parts = {}
     for role in ("year", "month", "day"):
@@ -171,7 +180,7 @@ def _calendar(table: Table, columns: list[str]) -> Parts:
             if found := _candidates(table, columns, role):
                 return parts | {role: found[0]}
         years = all(len(text) == 4 for text in table.first(parts["year"]))
-        days = [name for name in columns if time_role(name) == "day" and _fits(table, name, "doy")]
+        days = [name for name in columns if time_role(name) == "day" and fits(table, name, "doy")]
         if years and days and max(int(text) for text in table.distinct(days[0])[1] if text) > 31:
             return parts | {"doy": days[0]}
         return parts if years or key(parts["year"]) == "year" else {}
@@ -182,7 +191,7 @@ def _candidates(table: Table, columns: list[str], role: str) -> list[str]:
     found = [name for name in columns if time_role(name) == role]
     if role == "minute":  # as in YY MM DD hh mm
         found += [name for name in columns if key(name) == "mm"]
-    found = [name for name in found if key(name) in _PLAIN or _fits(table, name, role)]
+    found = [name for name in found if key(name) in _PLAIN or fits(table, name, role)]
     return sorted(found, key=lambda name: key(name) not in _PLAIN)
 
 
@@ -192,13 +201,11 @@ def _with_finer_parts(table: Table, parts: Parts, columns: list[str]) -> Parts:
         free = [name for name in columns if name not in parts.values()]
         last = list(parts.values())[-1]
         found = _candidates(table, free, role)
-        clocks = [
-            n for n in free if role == "hour" and any(map(_CLOCK.fullmatch, table.first(n)[:1]))
-        ]
+        clocks = [n for n in free if role == "hour" and is_clock(table, n)]
         found = sorted(found, key=lambda name: name not in clocks)
         found += [name for name in clocks if name not in found]
         if role == "hour" and "date" not in parts:
-            found += [name for name in free if key(name) == "h" and _fits(table, name, role)]
+            found += [name for name in free if key(name) == "h" and fits(table, name, role)]
         # 'Time GMT' goes with 'Date GMT', and 'Start time' with 'Start date'.
         words = set(key(last).split("_"))
         found.sort(key=lambda name: not words & set(key(name).split("_")))
@@ -219,7 +226,7 @@ def _with_finer_parts(table: Table, parts: Parts, columns: list[str]) -> Parts:
     for name in zones:
         matters = table.options.timezone is not None or len(table.distinct(name)[1]) > 1
         timed = "hour" in parts or ("date" in parts and _has_clock(table, parts["date"]))
-        if timed and _fits(table, name, "zone") and (matters or time_role(name) is None):
+        if timed and fits(table, name, "zone") and (matters or time_role(name) is None):
             return parts | {"zone": name}
     return parts
 
@@ -235,26 +242,32 @@ def _is_needed(table: Table, parts: Parts, name: str) -> bool:
     return bool(table.groups([name], groups).max() > groups.max())
 
 
-def _fits(table: Table, name: str, role: str) -> bool:
+def is_clock(table: Table, name: str) -> bool:
+    """Whether a column starts with a time of day that is written with a colon."""
+    return any(map(_CLOCK.fullmatch, table.first(name)[:1]))
+
+
+def fits(table: Table, name: str, role: str) -> bool:
+    """Whether the first cells of a column could be this part of a time."""
     texts = [text for text in table.first(name, 400) if text]
     if role == "zone":
         spelled = re.compile(r"[ap]\.?m\.?|z|utc|gmt|(utc|gmt)?[+-]\d\d:?\d\d")
-        fits = [
+        fitting = [
             spelled.fullmatch(t) or ABBREVIATION.fullmatch(f"0{t}", 1)
             for t in map(str.lower, texts)
         ]
     elif role == "hour":
-        fits = [_CLOCK.fullmatch(text) or _is_hour(text) for text in texts]
+        fitting = [_CLOCK.fullmatch(text) or _is_hour(text) for text in texts]
     elif role in _RANGES:
         low, high = _RANGES[role]
-        fits = [
+        fitting = [
             (text.isdigit() and low <= int(text) <= high)
             or (role == "month" and month_number(text))
             for text in texts
         ]
     else:
         return False
-    return bool(fits) and all(fits)
+    return bool(fitting) and all(fitting)
 
 
 def _is_hour(text: str) -> bool:

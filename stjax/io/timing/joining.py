@@ -10,14 +10,19 @@ import pandas as pd
 from stjax.data.columns import key
 from stjax.data.dates import UnreadableTime, full_years, month_number, parse_times
 from stjax.data.times import as_times, show
-from stjax.io.account import guess, note
+from stjax.io.account import applied, guess, note
 from stjax.io.tables.table import Table, first_rows
-from stjax.io.timing.finding import Parts
+from stjax.io.timing.finding import Parts, counts_weeks
 from stjax.io.timing.local import in_zone
+from stjax.io.timing.weeks import week_starts
 
 # Spreadsheets count days from 1899-12-30; these are 1954 and 2064.
 _SERIAL_DAYS = (20_000, 60_000)
 _EPOCHS = {"unix": ("1970-01-01", 1), "serial": ("1899-12-30", 86_400)}
+_DATE_PARTS = ("year", "month", "day")
+# The parts that may lead a date, of which the first wins, and those that complete each.
+_GOES_WITH = {"unix": (), "serial": (), "date": ("month", "day")}
+_GOES_WITH |= dict.fromkeys(("week", "epiweek", "quarter", "doy"), ("year",))
 _WIDTHS = {"Y": 4, "j": 3} | dict.fromkeys("ymdHMS", 2)
 _SPELLED = {"yyyy": "%Y", "yy": "%y", "mm": "%m", "ddd": "%j", "dd": "%d", "hh": "%H"}
 
@@ -26,6 +31,7 @@ def read_times(table: Table, parts: Parts, sites: np.ndarray | None = None) -> A
     """The time of each row. `sites` tells whose rows they are, where clocks go back."""
     options, names = table.options, list(parts.values())
     note("time", ", ".join(f"{role} from {name or 'the index'!r}" for role, name in parts.items()))
+    applied(options, "step", "timezone")
     column = table.columns[names[0]]
     dated = column.dtype.kind == "M" or isinstance(column.dtype, pd.PeriodDtype)
     if len(names) == 1 and dated and not column.hasnans:
@@ -78,6 +84,8 @@ def _distinct_times(table: Table, parts: Parts) -> tuple[np.ndarray, Any]:
         times = as_times(parse_times(texts, dayfirst=options.dayfirst, zone=options.timezone))
     except UnreadableTime as error:
         raise _placed(error, table, parts, codes) from None
+    if times.dtype.kind == "M":
+        applied(options, "dayfirst")
     if times.dtype.kind == "M" or options.time is not None or "dat" not in key(name):
         return codes, times
     if _SERIAL_DAYS[0] < times[0] < _SERIAL_DAYS[1]:
@@ -100,6 +108,13 @@ def _placed(error: UnreadableTime, table: Table, parts: Parts, codes: np.ndarray
 
 
 def _joined(table: Table, parts: Parts, columns: dict[str, list[str]]) -> list[str]:
+    whole = next((role for role in _GOES_WITH if role in columns), None)
+    others = [role for role in columns if role != whole and role in (*_GOES_WITH, *_DATE_PARTS)]
+    if whole and (spare := [role for role in others if role not in _GOES_WITH[whole]]):
+        guess(
+            f"{table.name}: time= has a {spare[0]}, which adds nothing to its {whole} and is not "
+            "used; leave one out"
+        )
     dates = _dates(table, parts, columns)
     if "hour" in columns:
         clocks = _clocks(columns)
@@ -123,8 +138,13 @@ def _dashed(match: re.Match[str]) -> str:
 
 
 def _dates(table: Table, parts: Parts, columns: dict[str, list[str]]) -> list[str]:
-    for role in set(_EPOCHS) & set(columns):
-        return _counted(columns[role], role)
+    if epoch := next((role for role in _EPOCHS if role in columns), None):
+        return _counted(columns[epoch], epoch)
+    role, texts = next(iter(columns.items()))
+    name = parts[role] if role == "date" else role
+    if len(columns) == 1 and counts_weeks(name, texts):
+        years, weeks = [text[:4] for text in texts], [text[4:] for text in texts]
+        return week_starts(table, role, parts[role], years, weeks)
     if any("%" in role for role in columns):
         codes = {"year": "%Y", "month": "%m", "day": "%d", "doy": "%j"}
         used = {codes.get(r, r): texts for r, texts in columns.items() if "%" in r or r in codes}
@@ -151,9 +171,11 @@ def _dates(table: Table, parts: Parts, columns: dict[str, list[str]]) -> list[st
         if not set(range(1, 51)) <= set(numbers):  # or they count the years of a model's run
             years = [str(year) for year in full_years(numbers)]
             guess(f"{table.name}: two-digit years are taken as {min(years)} to {max(years)}")
-    for role in set(columns) & {"quarter", "week"}:
-        counts = (text.lower().lstrip(role[0]) for text in columns[role])
-        return [f"{year}-{role[0]}{count}" for year, count in zip(years, counts, strict=True)]
+    if weekly := next((role for role in ("week", "epiweek") if role in columns), None):
+        return week_starts(table, weekly, parts[weekly], years, columns[weekly])
+    if "quarter" in columns:
+        counts = (text.lower().lstrip("q") for text in columns["quarter"])
+        return [f"{year}-q{count}" for year, count in zip(years, counts, strict=True)]
     if "doy" in columns:
         return [f"{y:0>4}-{day:0>3}" for y, day in zip(years, columns["doy"], strict=True)]
     months, days = (columns.get(role, ["1"] * len(years)) for role in ("month", "day"))
