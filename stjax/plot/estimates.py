@@ -112,5 +112,5 @@ def _matching(known: list[str], parameters: str | Sequence[str]) -> list[str]:
 
 def _tick(key: Any, result: "Study") -> str:
     failed = int((~result.converged).sum())
-    lines = [*(key if isinstance(key, tuple) else [key]), f"{failed} failed" * (failed > 0)]
+    lines = [*(key if isinstance(key, tuple) else [key]), f"{failed} failed" if failed else ""]
     return "\n".join(filter(None, map(canvas.plain, lines)))

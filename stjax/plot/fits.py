@@ -29,6 +29,7 @@ def forecast(
     history: int | None = None,
     levels: Sequence[float] = (0.5, 0.8, 0.95),
     noise: bool = True,
+    parameter_error: bool = False,
     covariates: Any = None,
     actual: Panel | None = None,
     variable: str | None = None,
@@ -41,7 +42,7 @@ def forecast(
             `fit.forecast(steps, at, level=...)`.
         history: How many past times to show; by default four times `steps`, and at least 20.
         noise: Forecast readings, which is what the past is drawn as, or else the signal.
-        covariates: Future ones, as in `fit.forecast`.
+        parameter_error, covariates: As in `fit.forecast`.
         actual: Later readings, to set beside the forecast.
     """
     data = fit.data
@@ -50,7 +51,11 @@ def forecast(
             "a fan needs a Panel's station; for Points, use plot.maps(fit.forecast(...))"
         )
     site = data.sites[0 if site is None else find(data.sites, [site], "site")[0]]
-    fan = fit.fan(steps, [str(site)], levels, covariates=covariates, noise=noise)
+    options: dict[str, Any] = {"at": [str(site)], "covariates": covariates, "noise": noise}
+    if parameter_error:
+        fan = [fit.forecast(steps, level=p, parameter_error=True, **options) for p in levels]
+    else:
+        fan = fit.fan(steps, levels=levels, **options)
     history = max(4 * steps, 20) if history is None else history
     return fan_after(data, site, fan, history, actual, variable, ax)
 

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from stjax.data.points import Data, Points
 from stjax.plot import canvas
 from stjax.plot.canvas import BLUE, INK
-from stjax.plot.picking import quantity
+from stjax.plot.picking import caption, quantity
 from stjax.plot.surface import Surface
 
 _MOST_COLUMNS = 1500
@@ -20,24 +20,41 @@ def overview(data: Data, axes: Any) -> None:
     readings = quantity(data)
     means = readings.mean("time") if "time" in readings.dims else readings
     Surface(means).draw(axes[0], means, readings.name, cmap="viridis")
-    axes[0].set_title("Readings" if isinstance(data, Points) else "Mean reading")
     if isinstance(data, Points):
-        timed = data.times is not None and data.times.nunique() > 1
-        values = readings.to_numpy()
-        axes[1].hist(data.times if timed else values[np.isfinite(values)], 50, color=BLUE)
-        canvas.label(axes[1], "Times" if timed else "Values", "", "readings")
-        if timed and data.times is not None:
-            canvas.time_axis(axes[1], data.times)
-        return
-    seen = np.isfinite(readings.to_numpy())
+        axes[0].set_title("Readings")
+        _histogram(readings.to_numpy(), data.times, axes[1])
+    else:
+        axes[0].set_title("Mean reading")
+        _gaps(np.isfinite(readings.to_numpy()), data.times, axes[1])
+
+
+def _histogram(values: np.ndarray, times: pd.Index | None, ax: Axes) -> None:
+    """Of the times, or of the values if they are of one time."""
+    if times is None or times.nunique() < 2:
+        ax.hist(values[np.isfinite(values)], 50, color=BLUE)
+        canvas.label(ax, "Values", "", "readings")
+    else:
+        ax.hist(times, 50, color=BLUE)
+        canvas.time_axis(canvas.label(ax, "Times", "", "readings"), times)
+
+
+def _gaps(seen: np.ndarray, times: pd.Index, ax: Axes) -> None:
+    """Which `(time, site)` cells hold a reading."""
     first = np.unique(np.linspace(0, len(seen), _MOST_COLUMNS, endpoint=False).astype(int))
     share = np.add.reduceat(seen, first, dtype=float) / np.diff(first, append=len(seen))[:, None]
     order = np.argsort(-seen.sum(axis=0), kind="stable")
-    rows = 1 + np.arange(len(order))
+    # Cells are given by their edges, since the width of a lone one cannot be told from its middle.
+    rows = 0.5 + np.arange(len(order) + 1)
     style = {"cmap": "Blues", "vmin": 0, "vmax": 1.4, "rasterized": True}
-    axes[1].pcolormesh(data.times[first], rows, share[:, order].T, **style)
-    canvas.label(axes[1], "Readings in blue, gaps in white", "", "stations, the fullest first")
-    canvas.time_axis(axes[1], data.times)
+    if len(times) == 1:
+        ax.pcolormesh([-0.5, 0.5], rows, share[:, order].T, **style)
+        ax.set_xticks([0], [caption(times[0])])
+    else:
+        step = times[-1] - times[-2]
+        edges = times[first].append(times[-1:] + step) - step / 2
+        ax.pcolormesh(edges, rows, share[:, order].T, **style)
+        canvas.time_axis(ax, times)
+    canvas.label(ax, "Readings in blue, gaps in white", "", "stations, the fullest first")
 
 
 def variogram_band(found: pd.DataFrame, drawn: np.ndarray, lonlat: bool, ax: Axes) -> None:

@@ -15,6 +15,9 @@ from stjax.plot.surface import Surface
 from stjax.posterior.residuals import autocorrelations
 from stjax.posterior.scores import Validation
 
+FEWEST_TIMES = 3
+"""That a Panel must have for its residuals to be drawn."""
+
 
 def views(found: xr.DataArray, variable: str | None, lags: int, axes: Any) -> np.ndarray:
     """Of a fit's `residuals()`; see `plot.diagnostics`."""
@@ -28,7 +31,7 @@ def views(found: xr.DataArray, variable: str | None, lags: int, axes: Any) -> np
 def _four_views(residuals: xr.DataArray, lags: int, axes: Any) -> np.ndarray:
     """Of one variable's residuals over `(time, site)`; see `plot.diagnostics`."""
     values = residuals.to_numpy()
-    if values.ndim != 2 or len(values) < 3 or np.isfinite(values).sum() < 3:
+    if values.ndim != 2 or len(values) < FEWEST_TIMES or np.isfinite(values).sum() < 3:
         raise ValueError("diagnostics need residuals at three times or more; use cross_validate")
     axes = canvas.several(axes, 4, 2, (5.0, 3.2))
     _over_time(axes[0], values, residuals.indexes["time"])
@@ -67,7 +70,7 @@ def _band(ax: Axes, x: Any, values: np.ndarray) -> None:
     """The median and the middle 90% over the sites of `(x, site)` values."""
     low, middle, high = pd.DataFrame(values.T).quantile([0.05, 0.5, 0.95]).to_numpy()
     ax.fill_between(x, low, high, color=BLUE, alpha=0.25, linewidth=0, label="90% of sites")
-    ax.plot(x, middle, color=BLUE, linewidth=1, marker="." * (len(x) < 50), label="median")
+    ax.plot(x, middle, color=BLUE, linewidth=1, marker="." if len(x) < 50 else "", label="median")
     ax.axhline(0, color=INK, linewidth=0.6)
 
 

@@ -93,6 +93,15 @@ def test_a_fan_has_the_forecast_intervals(fit):
     np.testing.assert_allclose(ax.lines[-1].get_ydata(), expected["prediction"][:, 0, 0])
 
 
+def test_a_fan_passes_on_the_parameter_error(fit, monkeypatch):
+    wide = fit.forecast(3, ["7"], noise=True, level=0.99)
+    asked = []
+    monkeypatch.setattr(type(fit), "forecast", lambda *_, **given: asked.append(given) or wide)
+    ax = plot.forecast(fit, 3, "7", levels=[0.5], parameter_error=True)
+    assert [(given["level"], given["parameter_error"]) for given in asked] == [(0.5, True)]
+    assert ax.collections[0].get_paths()[0].vertices[:, 1].max() == wide["upper"].max()
+
+
 def test_a_series_shows_its_own_readings(fit):
     ax = plot.series(fit.smooth().isel(time=slice(2, 6)), "NA", data=fit.data)
     np.testing.assert_array_equal(ax.lines[1].get_ydata(), fit.data.values[2:6, 2, 0])

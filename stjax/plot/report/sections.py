@@ -1,6 +1,8 @@
 """What the page says of a fit. A section that a model cannot give says why, and the rest go on."""
 
+import dis
 import os
+import traceback
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -46,16 +48,35 @@ def write(fit: Any, path: str | os.PathLike[str], variable: str | None, title: s
 
 
 def _gathered(section: Blocks) -> list[str]:
-    blocks = []
+    blocks, fault = [], None
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
             for block in section:
                 blocks.append(block)
         except (ValueError, TooLargeError) as error:
-            blocks.append(paragraph(f"Not shown: {error}.", note=True))
+            if _is_refusal(error):
+                blocks.append(paragraph(f"Not shown: {error}.", note=True))
+            else:
+                fault = "".join(traceback.format_exception(error, limit=-3))
+                blocks.append(
+                    paragraph(f"A fault in stjax stopped this section: {error}.", note=True)
+                )
+    if fault:
+        warnings.warn(f"a fault in stjax left the report incomplete: {fault}", RuntimeWarning, 4)
     own = (str(w.message) for w in caught if w.category.__module__.startswith("stjax"))
     return blocks + [paragraph(text, note=True) for text in dict.fromkeys(own)]
+
+
+def _is_refusal(error: Exception) -> bool:
+    """Whether stjax raised `error` on purpose, and it is no slip that NumPy or another caught."""
+    trace = error.__traceback__
+    while trace is not None and trace.tb_next is not None:
+        trace = trace.tb_next
+    if trace is None or not trace.tb_frame.f_globals.get("__name__", "").startswith("stjax."):
+        return False
+    # Compiled code has no frame, so its errors too end in ours, but not at a `raise`.
+    return dis.opname[trace.tb_frame.f_code.co_code[trace.tb_lasti]] == "RAISE_VARARGS"
 
 
 def _network(fit: Any, variable: str) -> Blocks:
@@ -168,8 +189,10 @@ def _mapped(fit: Any, time: Any) -> tuple[Any, str]:
             f"{k} at {v:.4g}" if isinstance(v, float) else f"{k} at {v}" for k, v in typical.items()
         )
         text = f" The covariates are unknown between stations, so the map holds {held}: the median."
-        return fit.predict(at, times=times, covariates=typical or None), text * bool(typical)
-    except ValueError:
+        return fit.predict(at, times=times, covariates=typical or None), text if typical else ""
+    except ValueError as error:
+        if not _is_refusal(error):
+            raise
         return fit.predict(times=times), ""
 
 
@@ -215,7 +238,8 @@ def _forecast(fit: Any, variable: str) -> Blocks:
     }
     fan = fit.fan(steps, [str(site)], covariates=future or None, noise=True)
     text = f"Readings at {site}, the station with the most recent ones, for {steps} times ahead."
-    yield paragraph(text + f" It holds {', '.join(future)} at the station's median." * bool(future))
+    held = f" It holds {', '.join(future)} at the station's median." if future else ""
+    yield paragraph(text + held)
     yield figure(
         lambda canvas: curves.fan_after(
             data, site, fan, 4 * steps, None, variable, canvas.subplots()

@@ -6,9 +6,13 @@ from html.parser import HTMLParser
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
 
 import stjax as st
 from stjax.cli import main
+from stjax.plot import network
+from stjax.plot.report import sections
 
 HOSTILE = "<script>alert(1)</script> $x^$ &"
 FIELD = st.Separable(st.Exponential(0.5), st.AR(1, 0.7, 1.0))
@@ -70,3 +74,29 @@ def test_the_report_is_still_the_record_of_the_fit(fit, tmp_path):
         fit.report(tmp_path / "fit.html", variable="ozone")
     with pytest.raises(ValueError, match="no folder"):
         fit.report(tmp_path / "absent" / "fit.html")
+
+
+def test_a_fault_is_not_passed_off_as_a_limit_of_the_model(fit, tmp_path, monkeypatch):
+    def misshapen(fit, variable):
+        yield fit.data.with_values(np.zeros((2, 3)) + np.zeros((4, 5)))
+
+    def refused(fit, variable):
+        yield fit.predict(times=["never"])
+
+    monkeypatch.setattr(sections, "_SECTIONS", {"One": misshapen, "Other": refused})
+    with pytest.warns(RuntimeWarning, match="a fault in stjax") as caught:
+        page = Page(fit.report(tmp_path / "fit.html"))
+    assert len(caught) == page.text.count("A fault in stjax") == page.text.count("Not shown") == 1
+
+
+@pytest.mark.parametrize("shape", [(1, 3), (3, 1), (3, 3)])
+def test_complete_data_fill_the_picture_of_gaps(shape):
+    days = pd.date_range("2020-01-01", periods=shape[0], freq="MS")
+    data = st.Panel(np.ones(shape), np.eye(3)[: shape[1], :2], times=days)
+    figure = Figure()
+    axes = figure.subplots(1, 2)
+    network.overview(data, axes)
+    FigureCanvasAgg(figure).draw()
+    pixels = np.asarray(figure.canvas.buffer_rgba())[::-1]
+    left, bottom, right, top = axes[1].bbox.padded(-3).extents.astype(int)
+    assert (pixels[bottom:top, left:right, 0] < 128).all()
