@@ -146,7 +146,8 @@ def predict(
 ) -> None:
     """Fill gaps, or predict at other places and times.
 
-    With no --at, --grid or --station, it predicts at all the fitted stations.
+    With no --at, --grid or --station, it predicts at all the fitted stations. If the file of --at
+    has a column of times, each row is one target.
 
     --out takes .csv, .nc, .png (maps of the last time, or the series of --station) and .gif (the
     map over time). Without it, the table is printed.
@@ -259,7 +260,11 @@ def demo(*, output: Output) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command. Returns 0, or 1 for bad input, 2 for bad usage and 130 if interrupted."""
-    arguments = sys.argv[1:] if arguments is None else list(arguments)
+    with console.with_streams():
+        return _run(sys.argv[1:] if arguments is None else list(arguments))
+
+
+def _run(arguments: list[str]) -> int:
     try:
         return app(arguments, prog_name="stjax", standalone_mode=False) or 0
     except (typer.Abort, KeyboardInterrupt):

@@ -6,10 +6,12 @@ import io
 import os
 import re
 import shlex
+import signal
 import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterator
+from types import FrameType
 from typing import Any
 
 import typer
@@ -25,6 +27,7 @@ _SPELLINGS = {
     "dayfirst=": "--dayfirst or --monthfirst",
     "lonlat=True": "--lonlat",
     "lonlat=False": "--planar",
+    "lonlat=": "--lonlat or --planar",
     "scattered=True": "--scattered",
     "scattered=False": "--panel",
     "refit=True": "--refit",
@@ -48,6 +51,43 @@ def stage(text: str) -> Iterator[None]:
     finally:
         timer.cancel()
         timer.join()
+
+
+@contextlib.contextmanager
+def with_streams() -> Iterator[None]:
+    """Stand in for the streams that a process with no console lacks."""
+    with (
+        contextlib.redirect_stdout(sys.stdout or io.StringIO()),
+        contextlib.redirect_stderr(sys.stderr or io.StringIO()),
+    ):
+        yield
+
+
+@contextlib.contextmanager
+def tidy_exit() -> Iterator[None]:
+    """Within, a signal that ends the process first removes the files that are half written.
+
+    Python handles a signal only between compiled calls, so elsewhere it is left to end the
+    process at once.
+    """
+    from stjax.saving.archive import discard_drafts
+
+    def end(number: int, _: FrameType | None) -> None:
+        discard_drafts()
+        signal.signal(number, signal.SIG_DFL)
+        signal.raise_signal(number)
+
+    ending = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    if threading.current_thread() is not threading.main_thread():
+        ending = []
+    ending = [number for number in ending if signal.getsignal(number) is signal.SIG_DFL]
+    for number in ending:
+        signal.signal(number, end)
+    try:
+        yield
+    finally:
+        for number in ending:
+            signal.signal(number, signal.SIG_DFL)
 
 
 def with_flags(message: str, flags: frozenset[str]) -> str:

@@ -4,6 +4,8 @@ import sys
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import stjax as st
 from stjax.cli import console, inputs, model_file, outputs
 from stjax.cli.options import Choosing, Fitting, Format, Layout, Output
@@ -32,9 +34,9 @@ def fit(
     description = None if described is None else model_file.read(described, **given)
     with console.stage(f"reading {path.name}"):
         data = inputs.panel(paths, layout, form)
-    size = f"{data.shape[0]} times at {data.shape[1]} sites"
-    size = f"{len(data)} points" if isinstance(data, st.Points) else size
-    with console.stage(f"fitting {size}"):
+    if ".png" in destination.kinds:
+        _check_diagnostics(data)
+    with console.stage(f"fitting {np.isfinite(data.values).sum():,} readings"):
         if choosing.auto:
             stated = {} if described is None else model_file.stated(described)
             found = _chosen(data, stated | given | fitting.given(), choosing)
@@ -55,6 +57,16 @@ def fit(
     choice = getattr(found, "choice", None)
     text = "\n\n".join(str(block) for block in (choice, found.summary()) if block)
     destination.deliver(writers, facts(found), text)
+
+
+def _check_diagnostics(data: Any) -> None:
+    from stjax.plot.residuals import FEWEST_TIMES  # matplotlib is slow to load
+
+    if isinstance(data, st.Panel) and data.shape[0] < FEWEST_TIMES:
+        raise ValueError(
+            f"the diagnostics in a .png need residuals at {FEWEST_TIMES} times or more, but the "
+            f"data have {data.shape[0]}; use `stjax cv`, or read the data with --scattered"
+        )
 
 
 def _chosen(data: Any, given: dict[str, Any], choosing: Choosing) -> st.Fit:

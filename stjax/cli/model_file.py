@@ -99,7 +99,7 @@ def _model(document: dict[str, Any]) -> Any:
 def _part(node: Any, place: str, **built: Any) -> Any:
     """An instance from a class's name, or from a table of its `kind` and its arguments."""
     table = dict(node) if isinstance(node, dict) else {"kind": node}
-    name, where = table.pop("kind", None), f"{place}: " * bool(place)
+    name, where = table.pop("kind", None), f"{place}: " if place else ""
     if not isinstance(name, str) or name not in KINDS:
         what = "no kind is given" if name is None else f"there is no kind {name!r}"
         bracket = isinstance(name, str) and "(" in name
@@ -114,7 +114,7 @@ def _part(node: Any, place: str, **built: Any) -> Any:
         return KINDS[name](**arguments, **built)
     except (ValueError, TypeError, AttributeError, LookupError, OverflowError) as error:
         given = ", ".join(f"{k} = {v!r:.40}" for k, v in table.items() if k not in _HOLD_PARTS)
-        raise ValueError(f"{where}{name}{f' with {given}' * bool(given)}: {error}") from None
+        raise ValueError(f"{where}{name}{f' with {given}' if given else ''}: {error}") from None
 
 
 def _argument(key: str, value: Any, place: str) -> Any:

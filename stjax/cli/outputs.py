@@ -2,10 +2,12 @@
 
 import csv
 import functools
+import io
 import json
 import math
 import os
 import sys
+import warnings
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
@@ -70,6 +72,14 @@ class Destination:
     def kinds(self) -> set[str]:
         return {path.suffix.lower() for path in self.paths}
 
+    def needs(self, flag: str, kinds: tuple[str, ...]) -> None:
+        """Warn that `flag` has no effect, unless a file of one of these kinds is written."""
+        if not self.kinds & set(kinds):
+            warnings.warn(
+                f"{flag} has no effect here, as it applies to {' and '.join(kinds)} files",
+                stacklevel=2,
+            )
+
     def check_frames(self, count: int) -> None:
         """An animation is held in memory, at about a megabyte for each time."""
         if ".gif" in self.kinds and count > _MOST_FRAMES:
@@ -83,7 +93,7 @@ class Destination:
             print(text, flush=True)
         # What may prove impossible to make comes last, so that it costs no other result.
         for path in sorted(self.paths, key=lambda path: path.suffix.lower() in _LAST):
-            with console.stage(f"writing {path}"), replacing(path) as draft:
+            with console.stage(f"writing {path}"), console.tidy_exit(), replacing(path) as draft:
                 writers[path.suffix.lower()](draft)
             console.say(f"wrote {path}")
         if self.json:
@@ -98,6 +108,9 @@ class Destination:
     ) -> None:
         """For a result that is a long table, which is printed if no file is named."""
         if not self.paths and not self.json:
+            # Redirected output is a file, and the system's code page may lack a station's letters.
+            if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
+                sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
             return _write_csv(rows(), sys.stdout)
         facts = facts if self.paths else {**facts, "rows": rows()}
         self.deliver({".csv": csv_of(rows), **writers}, facts)

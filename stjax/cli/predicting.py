@@ -1,18 +1,31 @@
 """`stjax predict`, `forecast` and `cv`."""
 
+import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 import stjax as st
-from stjax.cli import console, inputs, outputs
+from stjax.cli import console, inputs, outputs, targets
 from stjax.cli.options import Format, Output, Where
 from stjax.data.labels import find
+from stjax.data.points import Data
+from stjax.io.account import checking
+from stjax.io.options import Options
 
 _KINDS = (*outputs.TABLES, ".png", ".gif")
 _MOST_SERIES = 4
+
+
+class _Request(NamedTuple):
+    """The targets of a prediction. With no `times`, each row of `at` or of the data has its own."""
+
+    at: Any
+    times: pd.Index | None
+    covariates: dict[str, np.ndarray] | None
 
 
 def predict(
@@ -25,21 +38,16 @@ def predict(
 ) -> None:
     destination = outputs.Destination(output, _KINDS, [saved, where.at, where.covariates])
     fit = inputs.saved_fit(saved)
-    if isinstance(fit.data, st.Points):
-        when = inputs.times_among(times, fit.data) if times else None
-        return _from_points(destination, fit, when, lead, where, form)
-    steps = inputs.steps_of(times, fit.data) if times else np.arange(fit.data.shape[0])
-    if destination.kinds == {".png"} and not where.station:
-        steps = steps[-1:]
-    destination.check_frames(len(steps))
-    at, options = _request(fit, steps, where, form)
+    series = bool(where.station) and isinstance(fit.data, st.Panel)
+    when = targets.times_of(times, fit.data) if times else None
+    at, when, covariates = _request(fit.data, when, where, form, destination, series=series)
     with console.stage("predicting"):
-        found = fit.predict(at, times=fit.data.times_at(steps), lead=lead, **options)
+        found = fit.predict(at, times=when, lead=lead, covariates=covariates, **where.intervals())
 
     def draw(ax: Any, site: Any) -> None:
         st.plot.series(found, site, data=fit.data, variable=where.variable, ax=ax)
 
-    _deliver(destination, found, fit.data, where, draw if where.station else None)
+    _deliver(destination, found, fit.data, where, draw if series else None)
 
 
 def forecast(saved: Path, count: int, where: Where, form: Format, output: Output) -> None:
@@ -48,60 +56,106 @@ def forecast(saved: Path, count: int, where: Where, form: Format, output: Output
         raise ValueError(f"--steps is {count}, but it must be 1 or more")
     destination.check_frames(count)
     fit = inputs.saved_fit(saved)
-    inputs.check_size(count, fit.data.shape[1])
-    if isinstance(fit.data, st.Points):
-        return _from_points(destination, fit, fit.history.future_times(count), None, where, form)
-    at, options = _request(fit, fit.data.shape[0] + np.arange(count), where, form)
+    targets.check_size(count, fit.data.shape[1])
+    regular = isinstance(fit.data, st.Panel)
+    series = regular and where.at is None and where.grid is None
+    when = (fit.data if regular else fit.history).future_times(count)
+    at, _, covariates = _request(
+        fit.data, when, where, form, destination, series=series, whole=True
+    )
     with console.stage("forecasting"):
-        found = fit.forecast(count, at, **options)
+        found = fit.forecast(count, at, covariates=covariates, **where.intervals())
 
     def draw(ax: Any, site: Any) -> None:
         column = find(found.indexes["site"], [site], "site")
-        given = (options["covariates"] or {}).items()
+        given = (covariates or {}).items()
         own = {name: array[:, column] if array.shape[1] > 1 else array for name, array in given}
-        levels = [level for level in (0.5, 0.8) if level < where.level] + [where.level]
-        shared = {"noise": where.noise, "variable": where.variable, "covariates": own or None}
-        st.plot.forecast(fit, count, site, levels=levels, ax=ax, **shared)
+        st.plot.forecast(
+            fit,
+            count,
+            site,
+            levels=[level for level in (0.5, 0.8) if level < where.level] + [where.level],
+            noise=where.noise,
+            parameter_error=where.parameter_error,
+            covariates=own or None,
+            variable=where.variable,
+            ax=ax,
+        )
 
-    stations = where.at is None and where.grid is None
-    _deliver(destination, found, fit.data, where, draw if stations else None)
-
-
-def _from_points(
-    destination: outputs.Destination, fit: Any, times: Any, lead: Any, where: Where, form: Format
-) -> None:
-    """A table in `--at` may have a column `time`, and then lists the targets one by one."""
-    _check_variable(where.variable, fit.data)
-    if where.covariates:
-        raise ValueError("for scattered data, give covariates as columns of the table in --at")
-    at = inputs.places(where, form, fit.data)
-    if times is not None:
-        inputs.check_size(len(times), len(fit.data if at is None else at))
-        destination.check_frames(len(times))
-    with console.stage("predicting"):
-        found = fit.predict(at, times=times, lead=lead, **where.intervals())
-    _deliver(destination, found, fit.data, where, None)
+    _deliver(destination, found, fit.data, where, draw if series else None)
 
 
-def _request(fit: Any, steps: np.ndarray, where: Where, form: Format) -> tuple[Any, dict[str, Any]]:
-    """The places, and the other arguments that `predict` and `forecast` share."""
-    _check_variable(where.variable, fit.data)
-    at = inputs.places(where, form, fit.data)
-    sites = inputs.site_labels(at, fit.data)
-    inputs.check_size(len(steps), len(sites))
-    given = where.covariates and inputs.covariates(where.covariates, form, fit.data, steps, sites)
-    return at, {"covariates": given, **where.intervals()}
+def _request(
+    data: Data,
+    times: pd.Index | None,
+    where: Where,
+    form: Format,
+    destination: outputs.Destination,
+    *,
+    series: bool,
+    whole: bool = False,
+) -> _Request:
+    """What the flags ask for, once it is known not to be too much.
+
+    Args:
+        series: Whether a picture shows series, and not maps.
+        whole: Whether every time is needed even if only the last is drawn.
+    """
+    _check_variable(where.variable, data, destination)
+    if where.level != Where.level and destination.kinds and not series:
+        destination.needs("--level", outputs.TABLES)
+    with checking(Options(**inputs.arguments(form)).given):
+        at: Any = targets.places(where, form, data, timed=times is None)
+        own = at is None and times is None and isinstance(data, st.Points)
+        if own or targets.lists_times(at):
+            if ".gif" in destination.kinds:
+                raise ValueError("a .gif needs the same places at each time; give --times")
+            rows = (data.times, data.sites)
+            if at is not None:
+                rows = (at["time"], at.get("site"))
+                at = targets.as_points(at, data) if isinstance(data, st.Panel) else at
+            return _Request(at, None, _covariates(where, form, data, *rows, paired=True))
+        wanted = times
+        if wanted is None and data.times is not None:
+            wanted = data.times.unique().sort_values()
+            # Uneven times are no default, and the fit says so.
+            times = wanted if isinstance(data, st.Panel) or where.covariates else None
+        if times is not None and destination.kinds == {".png"} and not (series or whole):
+            times = wanted = times[-1:]
+        count = 1 if wanted is None else len(wanted)
+        destination.check_frames(count)
+        sites = len(np.unique(data.coords, axis=0)) if at is None else len(at)
+        targets.check_size(count, sites * len(data.variables))
+        if where.covariates is None:
+            return _Request(at, times, None)
+        if at is None and isinstance(data, st.Points) and data.sites is not None:
+            at = list(dict.fromkeys(data.sites))
+        names = data.sites if at is None else at.index if isinstance(at, pd.DataFrame) else at
+        return _Request(at, times, _covariates(where, form, data, times, names, paired=False))
 
 
-def _check_variable(variable: str | None, data: st.Panel) -> None:
+def _covariates(
+    where: Where, form: Format, data: Data, times: Any, sites: Any, *, paired: bool
+) -> dict[str, np.ndarray] | None:
+    if where.covariates is None:
+        return None
+    if times is None:
+        raise ValueError(
+            "the data have no times, so give covariates as columns of the file of --at"
+        )
+    return targets.covariates(where.covariates, form, data, pd.Index(times), sites, paired=paired)
+
+
+def _check_variable(variable: str | None, data: Data, destination: outputs.Destination) -> None:
     if variable is not None:
         find(data.variables, [variable], "variable")
+        destination.needs("--variable", (".png", ".gif"))
 
 
 def _deliver(
     destination: outputs.Destination,
     found: Any,
-    data: st.Panel,
+    data: Data,
     where: Where,
     draw_series: Callable[[Any, Any], None] | None,
 ) -> None:
@@ -139,8 +193,10 @@ def cross_validate(
     destination = outputs.Destination(output, (*outputs.TABLES, ".png"), [saved])
     if options["by"] != "rolling" and (start is not None or options["horizon"] != 1):
         raise ValueError("--horizon and --start apply only with --by rolling")
+    if options["by"] == "rolling" and blocks is not None:
+        warnings.warn("--blocks has no effect with --by rolling; leave it out", stacklevel=1)
     fit = inputs.saved_fit(saved)
-    _check_variable(variable, fit.data)
+    _check_variable(variable, fit.data, destination)
     with console.stage("cross-validating"):
         scores = fit.cross_validate(
             blocks=int(blocks) if blocks and blocks.isdecimal() else blocks,

@@ -23,6 +23,7 @@ _BROKEN = (zipfile.BadZipFile, zlib.error, EOFError, ValueError, KeyError, OSErr
 _BROKEN += (RuntimeError, MemoryError)
 
 Arrays = dict[str, np.ndarray]
+_DRAFTS: set[Path] = set()
 
 
 @contextlib.contextmanager
@@ -32,6 +33,7 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     if target.exists() and not target.is_file():
         raise ValueError(f"cannot write {str(path)!r}: it is a folder or a device; name a file")
     draft = target.with_name(f".stjax-{secrets.token_hex(6)}{Path(path).suffix}")
+    _DRAFTS.add(draft)
     try:
         draft.touch(target.stat().st_mode if target.exists() else 0o666, exist_ok=False)
         try:
@@ -43,6 +45,15 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
             draft.unlink(missing_ok=True)
     except OSError as error:
         raise type(error)(f"cannot write {str(path)!r}: {error.strerror or error}") from None
+    finally:
+        _DRAFTS.discard(draft)
+
+
+def discard_drafts() -> None:
+    """Remove the files that `replacing` has under way, for a process that is about to end."""
+    for draft in list(_DRAFTS):
+        with contextlib.suppress(OSError):
+            draft.unlink()
 
 
 def write(path: str | os.PathLike[str], document: dict[str, Any], arrays: Arrays) -> None:

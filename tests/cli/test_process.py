@@ -1,7 +1,9 @@
 """The command as a process of its own, and the demo."""
 
+import io
 import json
 import os
+import signal
 import subprocess
 import sys
 import time
@@ -9,11 +11,13 @@ import zlib
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from PIL import Image
 
 import stjax as st
-from stjax.cli import cache, console, demonstration
+from stjax.cli import cache, console, demonstration, main, outputs
+from stjax.cli.options import Output
 
 
 def python(script, **environment):
@@ -107,3 +111,33 @@ def test_the_cache_loses_its_broken_entries_and_its_oldest(tmp_path, monkeypatch
     monkeypatch.setattr(cache, "_MOST_BYTES", 3000)
     cache.tidy(tmp_path)
     assert {path.name for path in tmp_path.glob("*-cache")} == {"newer-cache", "newest-cache"}
+
+
+def test_redirected_csv_is_utf8_whatever_the_code_page(monkeypatch):
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(raw := io.BytesIO(), "cp1252"))
+    destination = outputs.Destination(Output(), (".csv",))
+    destination.deliver_rows(lambda: pd.DataFrame({"site": ["Łódź"]}), {}, {})
+    sys.stdout.flush()
+    assert raw.getvalue().decode().split() == ['"site"', '"Łódź"']
+
+
+def test_the_command_needs_no_stderr(files, stjax, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(sys, "stderr", None)
+        statuses = [main(line.split()) for line in ("fit absent.csv", "fit --no-such-flag")]
+    assert statuses == [1, 2] and not stjax("--version").out.count("error")
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows ends a process with no signal")
+@pytest.mark.slow
+def test_a_process_that_is_terminated_leaves_no_draft(tmp_path):
+    script = f"""
+import pathlib, signal
+from stjax.cli import options, outputs
+output = options.Output([pathlib.Path({str(tmp_path / "out.csv")!r})])
+outputs.Destination(output, (".csv",)).deliver(
+    {{".csv": lambda draft: (draft.write_text("half"), signal.raise_signal(signal.SIGTERM))}}, {{}}
+)
+"""
+    assert subprocess.run([sys.executable, "-c", script]).returncode == -signal.SIGTERM
+    assert not list(tmp_path.iterdir())

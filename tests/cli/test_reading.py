@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import stjax as st
-from stjax.cli import fitting, inputs, outputs
+from stjax.cli import fitting, outputs, targets
 from stjax.cli.options import Format, Layout
 
 STATIONS = "station,lon,lat\nA,9,53\nB,11,47\n"
@@ -81,9 +81,9 @@ def test_columns_zones_and_lattices(read):
 
 def test_times_that_are_numbers():
     data = st.Panel(np.zeros((4, 1)), [0], times=[2010, 2011, 2012, 2013])
-    assert list(inputs.steps_of(["2012..", "2010", "2015"], data)) == [0, 2, 3, 5]
+    assert list(targets.times_of(["2012..", "2010", "2015"], data)) == [2010, 2012, 2013, 2015]
     with pytest.raises(ValueError, match="not a number"):
-        inputs.steps_of(["2012-01-01"], data)
+        targets.times_of(["2012-01-01"], data)
 
 
 def test_netcdf_keeps_the_instants_of_zoned_times(tmp_path):
