@@ -89,6 +89,9 @@ class Setup(NamedTuple):
             data_checks.offset_warning(fitted.model, self.problem),
             separation_warning(fitted.model, self.problem, self.encoder, self.encoder.origin),
         )
+        if isinstance(chosen := self.estimator.criterion, Vecchia):
+            terms = self.estimator.to_terms, self.encoder.trend.names
+            doubts += (chosen.solver.trend_warning(fitted.model, self.problem, *terms),)
         problems = (*fitted.report.problems, *filter(None, doubts))
         return fitted._replace(report=dataclasses.replace(fitted.report, problems=problems))
 

@@ -36,9 +36,11 @@ class Regression(NamedTuple):
         return (abs(sensitivity @ self.null) > slack).any(axis=-1)
 
 
-def regress(gram: Float[Array, "column column"], regressors: int) -> Regression:
-    """Regress the columns after the first `regressors` on those."""
-    elimination, pivots = eliminate(gram[:regressors, :regressors])
+def regress(
+    gram: Float[Array, "column column"], regressors: int, floor: Array | None = None
+) -> Regression:
+    """Regress the columns after the first `regressors` on those. `floor` is as in `eliminate`."""
+    elimination, pivots = eliminate(gram[:regressors, :regressors], floor)
     root = elimination.T * safe_power(pivots, -0.5)
     coefficients = product(root, product(root.T, gram[:regressors, regressors:]))
     return Regression(coefficients, root, jnp.where(pivots <= 0, elimination.T, 0), pivots)

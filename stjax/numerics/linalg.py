@@ -101,21 +101,24 @@ def _inverse_cholesky_written_out(cov: Array) -> tuple[Array, Array]:
     return jnp.stack(rows), logdet
 
 
-def eliminate(gram: Float[Array, "a a"]) -> tuple[Float[Array, "a a"], Float[Array, " a"]]:
+def eliminate(
+    gram: Float[Array, "a a"], floor: Float[Array, " a"] | None = None
+) -> tuple[Float[Array, "a a"], Float[Array, " a"]]:
     """A unit lower triangular `E` and pivots `d` with `E gram Eᵀ = diag(d)`.
 
     `gram` may be singular. A column that depends on the earlier ones gets a pivot of exactly 0,
-    and its row of `E` is a null vector. The test is relative to the column's own size.
+    and its row of `E` is a null vector. The test is relative to the column's own size, unless a
+    `floor` is given for each pivot.
     """
     size = len(gram)
     identity = jnp.eye(size, dtype=gram.dtype)
-    floor = jnp.finfo(gram.dtype).eps ** 0.75 * jnp.diag(gram)
-    if size <= 1:
+    if not size or (size == 1 and floor is None):
         return identity, jnp.diag(gram)
+    least = jnp.finfo(gram.dtype).eps ** 0.75 * jnp.diag(gram) if floor is None else floor
 
     def step(both: Array, index: Array) -> tuple[Array, Array]:
         row = both[index]
-        dependent = row[index] <= floor[index]
+        dependent = row[index] <= least[index]
         multiples = row[:size] / jnp.where(dependent, 1, row[index])
         multiples = jnp.where((jnp.arange(size) > index) & ~dependent, multiples, 0)
         return both - multiples[:, None] * row, jnp.where(dependent, 0, row[index])

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 from typing import Any, Self
 
+import jax.numpy as jnp
 import numpy as np
 
 from stjax.estimation.refitting import refitted
@@ -27,7 +28,7 @@ class NeighbourPredictor(GaussianPredictor):
 
     def knowing(self, report: Report) -> None:
         to_terms = np.kron(self.encoder.trend.to_terms, np.eye(len(self.data.variables)))
-        self.trend = Evaluation(np.zeros(()), np.zeros(0), np.zeros((0, 0)))
+        self.trend = Evaluation.without_trend(jnp.zeros(()))
         if not self.encoder.trend.is_reversible:
             self.trend = None
         elif size := len(to_terms):
@@ -35,8 +36,8 @@ class NeighbourPredictor(GaussianPredictor):
                 report.params["trend"].ravel(),
                 report.spread["trend"].reshape(size, -1)[:, -size:],
             )
-            coefficients, root = (np.linalg.solve(to_terms, np.nan_to_num(x)) for x in both)
-            self.trend = Evaluation(np.zeros(()), coefficients, root)
+            found: list[Any] = [np.linalg.solve(to_terms, np.nan_to_num(x)) for x in both]
+            self.trend = Evaluation(jnp.zeros(()), *found)
 
     def _with(self, model: Model, found: Evaluation) -> Self:
         return dataclasses.replace(self, model=model, trend=found)
@@ -56,7 +57,7 @@ class NeighbourPredictor(GaussianPredictor):
         return self._local.moments(targets.request(), lead)
 
     def errors(self, key: Any, targets: Targets, n: int) -> np.ndarray:
-        return self._local.errors(key, targets.request(), n)
+        return np.asarray(self._local.errors(key, targets.request(), n))
 
     def errors_at_many(self, key: Any, targets: Targets, n: int) -> np.ndarray:
         return self.errors(key, targets, n)
@@ -75,10 +76,8 @@ class NeighbourPredictor(GaussianPredictor):
     def ahead(self, targets: Targets, lead: int, refit_on: int | None) -> tuple[Model, Moments]:
         if refit_on is None:
             return self.model, self.moments(targets, lead)
-        past = self.problem.until(refit_on)
-        model = refitted(self.model, past, self.options)
-        given = self._conditioned(model, self.problem, self.evaluate(model, past))
-        return model, given.moments(targets.request(), lead)
+        model = refitted(self.model, self.problem.until(refit_on), self.options)
+        return model, self._conditioned(model, self.problem).moments(targets.request(), lead)
 
     def leave_each_site_out(self, sites: int, refit: bool) -> Moments | None:
         if refit:

@@ -1,8 +1,8 @@
 """Compact blocks of places, and the readings near each block. NumPy and k-d trees, on the host.
 
 A *layout* is an `(event, axis)` array in which Euclidean distance measures nearness. Where
-components disagree on how far a day is, there are several; the first one shapes the blocks. In
-every array of indices, -1 pads a row.
+components disagree on the space-time anisotropy ratio, there are several; the first one shapes the
+blocks. In every array of indices, -1 pads a row.
 """
 
 from collections.abc import Sequence
@@ -33,11 +33,9 @@ class Barred(NamedTuple):
         return len(keys) - keys.searchsorted(self.high, "right") + keys.searchsorted(self.low)
 
 
-def compact_blocks(places: np.ndarray, size: int, groups: np.ndarray | None = None) -> np.ndarray:
-    """`(block, size)` indices, by cuts across the widest axis. No block mixes groups."""
-    groups = np.zeros(len(places), int) if groups is None else groups
-    order = np.argsort(groups, kind="stable")
-    starts = np.unique(groups[order], return_index=True)[1]
+def compact_blocks(places: np.ndarray, size: int) -> np.ndarray:
+    """`(block, size)` indices, by cuts across the widest axis."""
+    order, starts = np.arange(len(places)), np.zeros(1, int)
     while (lengths := np.diff(starts, append=len(order))).max() > size:
         rows, part = places[order], np.repeat(np.arange(len(starts)), lengths)
         low = np.minimum.reduceat(rows, starts)
@@ -51,7 +49,7 @@ def compact_blocks(places: np.ndarray, size: int, groups: np.ndarray | None = No
     return np.where(slots < lengths[:, None], order.take(starts[:, None] + slots, mode="clip"), -1)
 
 
-def _first(found: np.ndarray, kept: np.ndarray, count: int) -> np.ndarray:
+def leading(found: np.ndarray, kept: np.ndarray, count: int) -> np.ndarray:
     """The first `count` kept entries of each row."""
     slot = kept.cumsum(axis=1) - 1
     row, column = np.nonzero(kept & (slot < count))
@@ -60,13 +58,18 @@ def _first(found: np.ndarray, kept: np.ndarray, count: int) -> np.ndarray:
     return result
 
 
-def _distinct(found: np.ndarray) -> np.ndarray:
+def is_first(found: np.ndarray) -> np.ndarray:
     """Whether each entry is the first of its value in its row, and no padding."""
     order = np.argsort(found, axis=1, kind="stable")
     fresh = np.diff(np.take_along_axis(found, order, 1), prepend=-1) > 0
     kept = np.empty_like(fresh)
     np.put_along_axis(kept, order, fresh, 1)
     return kept
+
+
+def first_distinct(found: np.ndarray, count: int) -> np.ndarray:
+    """The first `count` distinct entries of each row."""
+    return leading(found, is_first(found), count)
 
 
 def nearest(tree: Any, places: np.ndarray, count: int, barred: Barred | None = None) -> np.ndarray:
@@ -79,7 +82,7 @@ def nearest(tree: Any, places: np.ndarray, count: int, barred: Barred | None = N
         for rows in np.array_split(todo, len(todo) * asked // _MOST_ENTRIES + 1):
             near = tree.query(places[rows], asked, workers=-1)[1].reshape(len(rows), asked)
             kept = near >= 0 if barred is None else barred.of(rows).allows(near)
-            found[rows] = _first(near, kept, count)
+            found[rows] = leading(near, kept, count)
         asked *= 3
     return found
 
@@ -115,7 +118,7 @@ class Finder:
         centres = (places[blocks] * inside).sum(axis=1) / inside.sum(axis=1)
         around = nearest(self.trees[0], centres, count, barred and barred.of(blocks[:, 0]))
         found = np.hstack([_pooled(own, blocks), around])
-        return _first(found, _distinct(found), count)
+        return first_distinct(found, count)
 
 
 def _pooled(own: np.ndarray, blocks: np.ndarray) -> np.ndarray:
@@ -176,30 +179,3 @@ def coarse_to_fine(layouts: Sequence[np.ndarray], count: int, size: int) -> Orde
         levels.append(np.where(blocks >= 0, share[blocks], -1))
     level = np.repeat(np.arange(len(levels)), [len(blocks) for blocks in levels])
     return Ordering(np.vstack(levels), earlier_neighbours(layouts, levels, count), level)
-
-
-def around_targets(
-    finder: Finder,
-    places: Sequence[np.ndarray],
-    each: int,
-    most: int,
-    size: int,
-    barred: Barred | None = None,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Blocks of up to `size` targets, and up to `most` readings for each block.
-
-    A block is halved until its readings include the `each` nearest to every one of its targets.
-    No block mixes targets to which different readings are `barred`.
-    """
-    own = finder.own(places, each, barred)
-    groups = None if barred is None else barred.low
-    todo, done, width = np.arange(len(own)), [], size
-    while len(todo):
-        blocks = compact_blocks(places[0][todo], width, groups)
-        blocks = np.where(blocks >= 0, todo[blocks], -1)
-        fits = (_distinct(_pooled(own, blocks)).sum(axis=1) <= most) | (width == 1)
-        done.append(np.pad(blocks[fits], ((0, 0), (0, size - width)), constant_values=-1))
-        groups, slot = np.nonzero(blocks[~fits] >= 0)
-        todo, width = blocks[~fits][groups, slot], -(-width // 2)
-    blocks = np.vstack(done)
-    return blocks, finder.shared(places[0], blocks, own, most, barred)

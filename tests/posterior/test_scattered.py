@@ -53,21 +53,13 @@ def test_blocks_hold_out_whole_groups(fit):
     assert_allclose(found.sd[west, 0] ** 2, np.diag(cov) + 0.2, rtol=1e-9)
 
 
-def held(fit, rest, at):
-    """The neighbours solver keeps the trend of all the data."""
-    dense, whole = Dense(DATA.select(rest)), Dense(DATA)
-    if not fit.exact:
-        dense.beta, dense.spread, dense.residual = (
-            whole.beta,
-            whole.spread,
-            dense.y - dense.x @ whole.beta,
-        )
-    return dense.posterior(DATA.select(at))
+def held(rest, at):
+    return Dense(DATA.select(rest)).posterior(DATA.select(at))
 
 
 def test_a_station_is_left_out_with_all_its_readings(fit):
     own = (DATA.coords == DATA.coords[0]).all(axis=1)
-    mean, cov = held(fit, ~own, own)
+    mean, cov = held(~own, own)
     assert own.sum() == 2
     assert_allclose(fit.cross_validate().predictions.prediction[own, 0], mean, rtol=1e-9)
     errors = (DATA.values[own, 0] - mean) / np.sqrt(np.diag(cov) + 0.2)
@@ -76,7 +68,7 @@ def test_a_station_is_left_out_with_all_its_readings(fit):
 
 def test_rolling_forecasts_use_only_the_past(fit):
     found = fit.cross_validate("rolling", horizon=2, start=3).predictions.prediction[:, 0]
-    assert_allclose(found[DATA.times == 3], held(fit, DATA.times <= 1, DATA.times == 3)[0], 1e-9)
+    assert_allclose(found[DATA.times == 3], held(DATA.times <= 1, DATA.times == 3)[0], 1e-9)
     assert found[DATA.times < 3].isnull().all()
 
 
@@ -118,6 +110,7 @@ def test_a_panel_predicts_at_points(solver, times):
     assert_allclose(found.sd[:, 0] ** 2, np.diag(joint), rtol=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:By 5 neighbours")
 def test_a_fit_says_how_far_twice_the_neighbours_would_move_it():
     rng = np.random.default_rng(5)
     truth = st.Model(st.Separable(st.Exponential(0.2), st.Static(1.0)), noise=0.1)

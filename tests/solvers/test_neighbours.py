@@ -7,7 +7,6 @@ from numpy.testing import assert_allclose
 import stjax as st
 from stjax.numerics.matern_table import look_up, tabulate
 from stjax.solvers import costs
-from stjax.space import neighbourhoods
 from tests.scattered import Dense, apart, lags, matern, metric, metric_model, points
 
 DATA = points()
@@ -115,20 +114,6 @@ def test_the_table_of_the_matern_kernel(nu):
     value, slope = jax.jvp(lambda nu: look_up(tabulate(nu), nu, x), (nu,), (1.0,))
     assert_allclose(value, matern(nu, x), atol=2e-13)
     assert_allclose(slope, (matern(nu + 1e-5, x) - matern(nu - 1e-5, x)) / 2e-5, atol=2e-8)
-
-
-def test_every_target_has_its_nearest_readings_and_none_that_is_barred():
-    rng = np.random.default_rng(2)
-    places, targets = rng.random((900, 2)), rng.random((200, 2)) ** 4
-    key, own = rng.integers(3, size=900), rng.integers(3, size=200)
-    blocks, near = neighbourhoods.around_targets(
-        neighbourhoods.Finder([places]), [targets], 8, 40, 32, neighbourhoods.Barred(key, own, own)
-    )
-    assert sorted(blocks[blocks >= 0]) == list(range(200))
-    nearest = np.where(own[:, None] == key, np.inf, apart(targets, places)).argsort(axis=1)[:, :8]
-    for block, readings in zip(blocks, near, strict=True):
-        assert set(nearest[block[block >= 0]].ravel()) <= set(readings)
-        assert own[block[0]] not in key[readings]
 
 
 def test_the_order_of_the_rows_changes_nothing():

@@ -7,12 +7,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Int
 
 from stjax.models.pairs import covariance
 from stjax.models.problem import Observations, Problem
 from stjax.numerics import compiling
-from stjax.numerics.arrays import is_traced
+from stjax.numerics.arrays import Numbers, is_traced
 from stjax.numerics.matern_table import Table, look_up, tabulate
 from stjax.numerics.parameters import parameters
 from stjax.solvers.solver import Parts
@@ -29,9 +29,9 @@ class Readings(eqx.Module):
     """
 
     events: Events
-    seen: Any
-    noise: Any
-    columns: Any
+    seen: Array
+    noise: Array
+    columns: Array
 
     @classmethod
     def of(cls, observations: Observations, step: float) -> "Readings":
@@ -39,22 +39,22 @@ class Readings(eqx.Module):
         seen, variables = observations.seen, observations.seen.shape[2]
         columns = observations.columns() * seen[..., None]
         return cls(
-            as_events(observations.sites, len(seen), step),
+            as_events(jax.tree.map(jnp.asarray, observations.sites), len(seen), step),
             seen.reshape(-1, variables),
             jnp.broadcast_to(observations.noise, seen.shape).reshape(-1, variables),
             columns.reshape(-1, *columns.shape[2:]),
         )
 
-    def gathered(self, members: Any) -> "Readings":
+    def gathered(self, members: Numbers) -> "Readings":
         return jax.tree.map(lambda leaf: jnp.asarray(leaf)[members.clip(0)], self)
 
-    def cells(self, members: Any) -> tuple[Events, Array, Array, Array]:
+    def cells(self, members: Numbers) -> tuple[Events, Array, Array, Array]:
         """Once gathered: the events, then the rest over `(set, cell)`, with padding as gaps."""
         seen = (self.seen & (members >= 0)[..., None]).reshape(len(members), -1)
         columns = self.columns.reshape(*seen.shape, -1) * seen[..., None]
         return self.events, seen, self.noise.reshape(seen.shape), columns
 
-    def take(self, members: Any) -> tuple[Events, Array, Array, Array]:
+    def take(self, members: Numbers) -> tuple[Events, Array, Array, Array]:
         return self.gathered(members).cells(members)
 
 
@@ -105,19 +105,27 @@ def tabulated(parts: Parts) -> Parts:
     return tabulating(parts)(parts)
 
 
-def between(parts: Parts, first: Events, second: Events) -> Float[Array, "set first second"]:
-    """For `(set, member)` events. Cells are in the order `(member, variable)`."""
-    return jax.vmap(lambda a, b: covariance(parts, a, b))(first, second)
+def noisy_within(parts: Parts, events: Events, noise: Array, seen: Array) -> Array:
+    """The covariance of the `(member, variable)` cells of each set of `(set, member)` events.
 
-
-def within(parts: Parts, events: Events) -> Float[Array, "set cell cell"]:
-    return between(parts, events, events)
-
-
-def with_gaps(cov: Array, noise: Array, seen: Array) -> Array:
-    """With noise added, and each gap as a cell of its own with variance 1."""
+    Noise is added, and each gap is a cell of its own with variance 1.
+    """
     diagonal = jnp.where(seen, noise, 1)[..., None] * np.eye(seen.shape[-1])
+    if not parts:
+        return diagonal
+    cov = jax.vmap(lambda some: covariance(parts, some, some))(events)
     return jnp.where(seen[..., None] & seen[..., None, :], cov, 0) + diagonal
+
+
+def cell_numbers(number: Numbers, members: Array, variables: int) -> Int[Array, "set cell"]:
+    """From a `number` for each event, one for each variable of each member."""
+    cells = jnp.asarray(number)[members][..., None] * variables + np.arange(variables)
+    return cells.reshape(len(members), -1)
+
+
+def tracing(*trees: Any) -> bool:
+    """Whether results will be traced. Under `jit` they are, even those of concrete arrays."""
+    return is_traced(trees, jax.device_put(0))
 
 
 def cholesky(cov: Array) -> Array:

@@ -1,6 +1,6 @@
-"""How far a day is: the scales of time at which neighbours are looked for."""
+"""The space-time anisotropy ratios, or speeds, at which neighbours are looked for."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +8,7 @@ from jaxtyping import Array
 
 from stjax.models.pairs import covariance
 from stjax.numerics import compiling
+from stjax.numerics.arrays import Numbers, namespace
 from stjax.numerics.parameters import replace
 from stjax.solvers.solver import Parts
 from stjax.space.events import Events
@@ -36,9 +37,10 @@ class Spacing(NamedTuple):
         return cls(*(float(np.median(x)) if len(x) else 1.0 for x in (apart, waits)))
 
 
-def layouts(events: Events, speeds: tuple[float, ...]) -> list[np.ndarray]:
+def layouts(events: Events, speeds: tuple[float, ...] | Numbers) -> list[Any]:
     """The events as points, in which a unit of time is as long as each of `speeds`."""
-    return [np.column_stack([events.position, speed * np.asarray(events.time)]) for speed in speeds]
+    stack = namespace(events, speeds).column_stack
+    return [stack([events.position, speed * events.time]) for speed in speeds]
 
 
 def speeds(parts: Parts, events: Events) -> tuple[float, ...]:

@@ -1,242 +1,319 @@
-"""Kriging from the readings near each block of targets."""
+"""The posterior of the neighbours solver: universal kriging, with a conditioning set a tile."""
 
 import functools
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from stjax.models.model import Model
-from stjax.models.pairs import variances, why_no_pairs
+from stjax.models.pairs import why_no_pairs
 from stjax.models.problem import Problem, by_variable, observe
 from stjax.numerics import compiling
+from stjax.numerics.arrays import Numbers, is_traced, namespace
+from stjax.numerics.gls import Regression, regress
 from stjax.numerics.parameters import replace
-from stjax.numerics.progress import progress_bar
 from stjax.solvers.neighbours import nearness
-from stjax.solvers.neighbours.cells import (
-    Readings,
-    between,
-    cholesky,
-    readings_of,
-    tabulated,
-    with_gaps,
-    within,
-)
+from stjax.solvers.neighbours.cells import Readings, readings_of, tabulated, tracing
+from stjax.solvers.neighbours.chain import Chain
+from stjax.solvers.neighbours.kriging import Barring, Kriged, Source, by_tile, krige, pooled
+from stjax.solvers.neighbours.sets import Sets, Stations, build_sets, is_static, split_static
+from stjax.solvers.neighbours.static import StaticEffects, integrated
+from stjax.solvers.neighbours.tiles import Labels, Tiler, Tiles
+from stjax.solvers.neighbours.trend import Groups, with_barred_trend, with_trend
 from stjax.solvers.posterior import SINGULAR, Evaluation, Posterior
-from stjax.solvers.request import Moments, Request, Sum, chunks
+from stjax.solvers.request import Moments, Request, Sum
 from stjax.solvers.solver import Parts
-from stjax.space import neighbourhoods
 from stjax.space.events import Events
-from stjax.space.neighbourhoods import Barred
 
-_BLOCK, _CHUNK = 32, 2**19
+T = TypeVar("T")
 
 
-class Link(NamedTuple):
-    """A block of target cells as `weights @ earlier cells + root @ independent shocks`."""
+class Search:
+    """Finds on the host, and only when they are needed, the sets that were not built beforehand."""
 
-    cells: np.ndarray
-    earlier: np.ndarray
-    weights: np.ndarray
-    root: np.ndarray
+    def __init__(self, parts: Parts, problem: Problem, count: int, block: int) -> None:
+        self.events, self.held = readings_of(problem)
+        self.count, self.block, self.variables = count, block, problem.shape[2]
+        self.stations = Stations.of(self.events, self.held, self.variables)
+        self.parts = () if is_traced(parts) else parts
+        self.local = split_static(self.parts, problem.sites, self.stations)[1]
+
+    def speeds(self, parts: Parts) -> tuple[float, ...]:
+        with jax.ensure_compile_time_eval():
+            return nearness.speeds(parts, self.events.take(self.held))
+
+    @functools.cached_property
+    def sets_and_sample(self) -> tuple[Sets, np.ndarray]:
+        speeds = self.speeds(self.local)
+        return build_sets(self.events, self.held, speeds, self.count, self.block, self.variables)
+
+    @functools.cached_property
+    def tiler(self) -> Tiler:
+        return Tiler(self.events, self.held, self.speeds(self.parts), 6 * self.count + 64)
+
+
+class _Joint(NamedTuple):
+    chain: Chain
+    kriged: Kriged
+
+
+class _Latest:
+    """The chain of the latest targets, since a total asks for its draws in many batches.
+
+    It is no part of a posterior's value, so all are equal.
+    """
+
+    key: tuple[object, ...] = ()
+    joint: _Joint | None = None
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Latest)
+
+    def __hash__(self) -> int:
+        return 0
 
 
 class VecchiaPosterior(Posterior):
-    """Each target is predicted from at least its `count` nearest readings."""
+    """Each target is kriged from its tile's set, around the trend and the static effects of all.
+
+    Attributes:
+        readings: Less the least-squares trend, whose coefficients are `shift`.
+        trend: The regression of those on the design.
+        sets: The likelihood's. They and the `tiles` come from `search` if they are `None`.
+    """
 
     model: Model
     problem: Problem
-    trend: Evaluation
-    count: int
-    parts: Parts
-    held: np.ndarray
-    events: Events
-    speeds: tuple[float, ...]
-    finder: neighbourhoods.Finder
     readings: Readings
+    shift: Numbers
+    trend: Regression
+    effects: StaticEffects | None
+    sets: Sets | None
+    tiles: Tiles | None
+    count: int = eqx.field(static=True)
+    search: Search | None = eqx.field(static=True)
+    latest: _Latest = eqx.field(static=True, default_factory=_Latest)
 
-    def __init__(self, model: Model, problem: Problem, trend: Evaluation, count: int) -> None:
-        self.parts, self.trend, self.count = tabulated(model.parts), trend, count
-        self.model, self.problem = model, problem
-        events, self.held = readings_of(problem)
-        self.events = events.take(self.held)
-        self.speeds = nearness.speeds(model.parts, self.events)
-        self.finder = neighbourhoods.Finder(nearness.layouts(self.events, self.speeds))
-        centred = replace(problem, trend=trend.coefficients.reshape(-1, self.variables))
-        self.readings = _readings(model, centred)
-
-    @property
-    def variables(self) -> int:
-        return self.problem.shape[2]
-
-    def _around(
-        self, targets: Events, barred: Barred | None = None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        alone = barred is not None and 2 * len(np.unique(barred.low)) > len(targets)
-        most = 2 * self.count if alone else 6 * self.count + 64
-        places, each = nearness.layouts(targets, self.speeds), min(self.count, len(self.held))
-        blocks, near = neighbourhoods.around_targets(
-            self.finder, places, each, min(most, len(self.held)), _BLOCK, barred
-        )
-        blocks = blocks[:, :1] if (blocks[:, 1] < 0).all() else blocks
-        return blocks, np.where(near >= 0, self.held[near], -1)
-
-    def _kriged(
-        self, targets: Events, blocks: np.ndarray, near: np.ndarray, joint: bool
-    ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """The numbers of some blocks, their kriged columns and their (co)variances."""
-        size = _CHUNK // ((near.shape[1] + blocks.shape[1]) * self.variables) ** 2
-        for rows in progress_bar(chunks(len(blocks), size), "predicting"):
-            found = _krige(self.parts, self.readings, near[rows], targets.take(blocks[rows]), joint)
-            means, spread = map(np.asarray, found)
-            if not np.isfinite(spread).all():
-                raise ValueError(SINGULAR)
-            yield rows, means, spread
-
-    def _at(
-        self, targets: Events, design: np.ndarray, barred: Barred | None = None
-    ) -> tuple[Moments, np.ndarray]:
-        """Over `(target, variable)`, for a `(target, term)` design; and what the trend's error
-        adds to each, as a last axis of independent shocks."""
-        blocks, near = self._around(targets, barred)
-        design = by_variable(design[None], self.variables)[0]
-        # The extra row takes the padding.
-        means = np.zeros((len(targets) + 1, self.variables, design.shape[2] + 1))
-        variance = np.zeros(means.shape[:2])
-        for rows, found, spread in self._kriged(targets, blocks, near, False):
-            means[blocks[rows]] = found.reshape(len(rows), -1, *means.shape[1:])
-            variance[blocks[rows]] = spread.reshape(len(rows), -1, self.variables)
-        shared = (design - means[:-1, :, :-1]) @ self.trend.root
-        mean = means[:-1, :, -1] + design @ self.trend.coefficients
-        return Moments(mean, np.maximum(variance[:-1], 0) + (shared**2).sum(axis=2)), shared
-
-    def _flat(self, request: Request) -> tuple[Events, np.ndarray, tuple[int, int, int]]:
-        """The targets as a list, with their rows of the design; and the shape of results."""
-        events, shape = request.sites, (len(request.steps), len(request.sites))
-        if not isinstance(events, Events):
-            span = max(self.events.span, int(request.steps.max()) + 1)
-            events = Events.mesh(events, request.steps, self.problem.step, span)
-        if reason := why_no_pairs(self.model, events):
-            raise ValueError(f"these targets cannot be predicted: {reason}")
-        design = request.design(np.arange(shape[1]))
-        design = np.broadcast_to(design, (*shape, design.shape[2]))
-        return events, design.reshape(len(events), design.shape[2]), (*shape, self.variables)
+    @classmethod
+    def of(
+        cls,
+        model: Model,
+        problem: Problem,
+        known: Evaluation | None,
+        count: int,
+        sets: Sets | None,
+        tiles: Tiles | None,
+        search: Search | None,
+    ) -> "VecchiaPosterior":
+        if sets is None and search is not None:
+            static = split_static(model.parts, problem.sites, search.stations)[0]
+            sets = search.sets_and_sample[0] if known is None or static else None
+        traced = tracing(model, problem, sets, known)
+        readings, shift = _readings(model, problem, sets, tiles and tiles.labels)
+        static, others = split_static(model.parts, problem.sites, sets and sets.stations)
+        trend = effects = None
+        if sets is not None and (known is None or static):
+            trend, effects = _regression(
+                static, others, readings, sets.singly() if traced else sets
+            )
+        if known is not None:
+            xp, size = namespace(known, shift), len(known.root)
+            rest = (xp.asarray(known.coefficients) - xp.asarray(shift))[:, None]
+            trend = Regression(rest, known.root, xp.zeros((size, size)), xp.ones(size))
+        assert trend is not None
+        if not traced:
+            trend, shift = jax.tree.map(np.asarray, (trend, shift))
+            _check_finite(trend.coefficients)
+        return cls(model, problem, readings, shift, trend, effects, sets, tiles, count, search)
 
     def moments(self, request: Request, lead: int | None = None) -> Moments:
-        """From the readings up to `lead` steps before each target, or from all."""
-        (events, design, shape), barred = self._flat(request), None
-        if lead is not None:
-            first = steps_of(events) - lead + 1
-            barred = Barred(steps_of(self.events), first, np.full(len(first), 2**62))
-        mean, variance = self._at(events, design, barred)[0]
-        return Moments(mean.reshape(shape), variance.reshape(shape))
+        targets, design, shape = self._flat(request)
+        if lead is None:
+            moments = with_trend(self._kriged(targets), design, self.trend)
+            return self._finished(moments, design, shape)
+        steps, cutoffs = _steps_of(self.readings.events), _steps_of(targets) - lead
+        # The set is that of the last time that the target may see.
+        then = replace(targets, time=targets.time - lead * self.problem.step)
+        kriged = self._kriged(targets, "later", steps, cutoffs, then)
+        if is_traced(cutoffs):
+            size = min(len(cutoffs), targets.span)
+            distinct = jnp.unique(cutoffs, size=size, fill_value=cutoffs.max())
+        else:
+            distinct = np.unique(cutoffs)
+        find = namespace(distinct, steps).searchsorted
+        groups = Groups(find(distinct, steps), find(distinct, cutoffs), len(distinct))
+        return self._finished(self._barred(kriged, design, "later", groups), design, shape)
 
     def leave_site_out(self) -> Moments:
-        shape, design = self.problem.shape, self.problem.design
-        design = np.broadcast_to(design, (*shape[:2], design.shape[2]))
-        design = design.reshape(shape[0] * shape[1], design.shape[2])
-        found = np.full((2, len(design), self.variables), np.nan)
-        barred = Barred(*[self.events.identity] * 3)
-        found[:, self.held] = self._at(self.events, design[self.held], barred)[0]
-        return Moments(*np.where(np.isnan(self.problem.values), np.nan, found.reshape(2, *shape)))
+        shape, station = self.problem.shape, self._labels.station
+        design, gaps = self._columns(self.problem.design, shape), ~self.readings.seen
+        rows = np.arange(len(station))
+        if not tracing(self):
+            rows = np.flatnonzero(~np.asarray(gaps).all(axis=1))
+        targets = _concrete(self.readings.events).take(rows)
+        kriged = self._kriged(targets, "station", station, station[rows])
+        size = shape[1] if is_traced(station) else int(np.max(np.asarray(station))) + 1
+        found = self._barred(kriged, design[rows], "station", Groups(station, station[rows], size))
+        found = self._finished(found, design[rows], (len(rows), shape[2]))
+        xp, place = namespace(found, gaps), rows.searchsorted(np.arange(len(station)))
+        place = place.clip(max=len(rows) - 1)
+        return Moments(*(xp.where(gaps, xp.nan, x[place]).reshape(shape) for x in found))
 
-    def _joint(self, request: Request) -> tuple[list[Link], np.ndarray, tuple[int, int, int]]:
-        """The chain, what the trend's error adds to each cell, and the shape of results."""
-        events, design, shape = self._flat(request)
-        shared = self._at(events, design)[1].reshape(np.prod(shape), len(self.trend.root))
-        return self._chain(events), shared, shape
-
-    def errors(self, key: Any, request: Request, count: int) -> np.ndarray:
-        """`(draw, time, target, variable)` joint draws of the signal, less its mean."""
+    def errors(
+        self, key: PRNGKeyArray, request: Request, count: int
+    ) -> Float[Numbers, "draw time target variable"]:
         chain, shared, shape = self._joint(request)
-        errors = np.array(jax.random.normal(key, (sum(shared.shape), count)))
-        for link in chain:
-            errors[link.cells] = (
-                link.weights @ errors[link.earlier] + link.root @ errors[link.cells]
-            )
-        return (errors[: len(shared)] + shared @ errors[len(shared) :]).T.reshape(count, *shape)
+        shocks = jax.random.normal(key, (sum(shared.shape), count))
+        shocks = shocks if is_traced(shocks) else np.asarray(shocks)
+        own, common = shocks[: len(shared)], shocks[len(shared) :]
+        return (chain.errors(own) + shared @ common).T.reshape(count, *shape)
 
     def variance_of_sums(self, request: Request, sums: list[Sum]) -> np.ndarray:
-        """Over `(sum, time, variable)`, by the chain in reverse."""
         chain, shared, (times, places, variables) = self._joint(request)
         found = np.zeros((len(sums), times, variables))
         totals = list(np.ndindex(found.shape))
-        for batch in np.array_split(totals, len(totals) * len(shared) // 2**25 + 1):
+        for batch in np.array_split(totals, len(totals) * len(shared) // 2**24 + 1):
             weights = np.zeros((times, places, variables, len(batch)))
             for column, (number, time, variable) in enumerate(batch):
                 index, own = sums[number]
                 weights[time, index, variable, column] = own[time, :, variable]
             weights = weights.reshape(len(shared), len(batch))
-            variance = ((shared.T @ weights) ** 2).sum(axis=0)
-            for link in reversed(chain):
-                weights[link.earlier] += link.weights.T @ weights[link.cells]
-                variance += ((link.root.T @ weights[link.cells]) ** 2).sum(axis=0)
-            found[*batch.T] = variance
+            found[*batch.T] = chain.variance(weights) + ((shared.T @ weights) ** 2).sum(axis=0)
         return found
 
-    def _chain(self, targets: Events) -> list[Link]:
-        """The errors at the targets, given the trend: each block rests on some earlier ones."""
-        places, levels, near = nearness.layouts(targets, self.speeds), [], []
-        for share in neighbourhoods.thinnings(places[0], _BLOCK):
-            blocks, readings = self._around(targets.take(share))
-            blocks = np.pad(blocks, ((0, 0), (0, _BLOCK - blocks.shape[1])), constant_values=-1)
-            levels.append(np.where(blocks >= 0, share[blocks], -1))
-            near.append(readings)
-        earlier = neighbourhoods.earlier_neighbours(
-            places, levels, min(2 * self.count, len(targets))
-        )
-        members, links = np.hstack([earlier, np.vstack(levels)]), {}
-        cells = members[..., None] * self.variables + np.arange(self.variables)
-        cells = cells.reshape(len(members), -1)
-        own = np.arange(cells.shape[1]) >= earlier.shape[1] * self.variables
-        for rows, _, covs in self._kriged(targets, members, np.vstack(near), True):
-            for row, cov in zip(rows, covs, strict=True):
-                used = cells[row] >= 0
-                links[row] = _link(cells[row], cov, used & own, used & ~own)
-        return list(links.values())
+    def _flat(self, request: Request) -> tuple[Events, Numbers, tuple[int, int, int]]:
+        """The targets as a list, with their columns of the trend; and the shape of results."""
+        events = _concrete(request.sites)
+        shape = len(request.steps), len(events), self.problem.shape[2]
+        if not isinstance(events, Events):
+            span = max(self.readings.events.span, int(request.steps.max()) + 1)
+            events = Events.mesh(events, request.steps, self.problem.step, span)
+        if reason := why_no_pairs(self.model, events):
+            raise ValueError(f"these targets cannot be predicted: {reason}")
+        return events, self._columns(request.design(np.arange(shape[1])), shape), shape
+
+    def _columns(self, design: Numbers, shape: tuple[int, int, int]) -> Numbers:
+        xp, (times, places, variables) = namespace(design), shape
+        columns = by_variable(xp.asarray(design), variables)
+        columns = xp.broadcast_to(columns, (*shape, columns.shape[3]))
+        return columns.reshape(times * places, variables, columns.shape[3])
+
+    def _finished(self, moments: Moments, design: Numbers, shape: tuple[int, ...]) -> Moments:
+        """With the least-squares trend put back."""
+        mean, variance = _concrete(moments)
+        return Moments((mean + design @ self.shift).reshape(shape), variance.reshape(shape))
+
+    @property
+    def _search(self) -> Search:
+        assert self.search is not None
+        return self.search
+
+    @property
+    def _labels(self) -> Labels:
+        return _concrete(self._search.tiler.labels if self.tiles is None else self.tiles.labels)
+
+    def _layouts(self, events: Events) -> list[Numbers]:
+        speeds = self._search.tiler.speeds if self.tiles is None else self.tiles.speeds
+        return nearness.layouts(events, _concrete(speeds))
+
+    def _sets_at(self, events: Events, past: bool = False) -> tuple[Numbers, Numbers]:
+        """A table of sets, and each event's row of it."""
+        points, tiles = self._layouts(events)[0], self.tiles
+        if tiles is None:
+            tiles = self._search.tiler.tiles(
+                None if is_traced(points) else np.asarray(points), past
+            )
+        table = tiles.before if past else tiles.around
+        assert table is not None
+        return table, tiles.locate(points)
+
+    def _source(self, barring: Barring = "nothing", key: Numbers | None = None) -> Source:
+        """The static effects rest on all the readings, so where some are barred they are kriged."""
+        sites, labels = self.problem.sites, self._labels
+        effects = self.effects if barring == "nothing" else None
+        parts = split_static(self.model.parts, sites, effects and effects.stations)[1]
+        timeless = barring != "later" and all(is_static(part, sites) for part in parts)
+        pool = labels.station if timeless else labels.replicate
+        return Source(tabulated(parts), pooled(self.readings, pool), pool, effects, key)
+
+    def _kriged(
+        self,
+        targets: Events,
+        barring: Barring = "nothing",
+        of_events: Numbers | None = None,
+        of_targets: Numbers | None = None,
+        around: Events | None = None,
+    ) -> Kriged:
+        """With the keys that `barring` goes by, and the sets that lie `around` other events."""
+        table, tile = self._sets_at(targets if around is None else around, barring == "later")
+        source = self._source(barring, of_events)
+        kriged = by_tile(krige, source, table, tile, (targets, of_targets), barring)
+        _check_finite(kriged.variance)
+        return kriged
+
+    def _barred(self, kriged: Kriged, design: Numbers, barring: Barring, groups: Groups) -> Moments:
+        if not design.shape[2]:
+            return Moments(kriged.columns[..., 0], kriged.variance)
+        sets = self._search.sets_and_sample[0] if self.sets is None else self.sets
+        parts = tabulated(self.model.parts)
+        return with_barred_trend(parts, self.readings, sets, barring, groups, kriged, design)
+
+    def _joint(self, request: Request) -> tuple[Chain, Numbers, tuple[int, int, int]]:
+        """The chain, what the trend's error adds to each cell, and the shape of results."""
+        targets, design, shape = self._flat(request)
+        key = self.model, self.readings, request.sites, request.steps
+        joint = self.latest.joint if [*map(id, key)] == [*map(id, self.latest.key)] else None
+        if joint is None:
+            kriged, layouts = self._kriged(targets), self._layouts(targets)
+            chain = Chain.of(self._source(), *self._sets_at(targets), targets, layouts, self.count)
+            joint = _Joint(chain, kriged)
+            if not tracing(joint):
+                self.latest.key, self.latest.joint = key, joint
+        shared = (design - joint.kriged.columns[..., :-1]) @ self.trend.root
+        return joint.chain, shared.reshape(np.prod(shape), len(self.trend.root)), shape
 
 
-def steps_of(events: Events) -> np.ndarray:
+def _concrete(tree: T) -> T:
+    """With NumPy leaves; or with JAX's, if any is traced."""
+    return jax.tree.map(namespace(tree).asarray, tree)
+
+
+def _check_finite(array: Numbers) -> None:
+    if not is_traced(array) and not np.isfinite(array).all():
+        raise ValueError(SINGULAR)
+
+
+def _steps_of(events: Events) -> Numbers:
     if events.step is None:
         raise ValueError(
             "predicting some steps ahead needs times that are evenly spaced; for uneven ones, "
             "fit the earlier points and predict at the later"
         )
-    return events.step
-
-
-def _link(cells: np.ndarray, cov: np.ndarray, own: np.ndarray, earlier: np.ndarray) -> Link:
-    # A static field at two times, or a target that is listed twice, makes `cov` singular. A very
-    # smooth one nearly does, and large weights would let the links' small disagreements grow.
-    scale = np.sqrt(np.maximum(np.diag(cov), 1e-9 * np.diag(cov).max() + 1e-300))
-    cov = cov / np.outer(scale, scale)
-    cross = cov[np.ix_(own, earlier)]
-    weights = cross @ np.linalg.pinv(cov[np.ix_(earlier, earlier)], 1e-4, hermitian=True)
-    values, vectors = np.linalg.eigh(cov[np.ix_(own, own)] - weights @ cross.T)
-    root = scale[own, None] * vectors * np.sqrt(np.maximum(values, 0))
-    return Link(cells[own], cells[earlier], scale[own, None] * weights / scale[earlier], root)
+    return _concrete(events.step)
 
 
 @compiling.jit
-def _readings(model: Model, problem: Problem) -> Readings:
-    return Readings.of(observe(model, problem)[0], problem.step)
+def _readings(
+    model: Model, problem: Problem, sets: Sets | None, labels: Labels | None
+) -> tuple[Readings, Array]:
+    """They are NaN if sets that were built beforehand do not suit them."""
+    observations, centring = observe(model, problem)
+    readings = Readings.of(observations, problem.step)
+    suits = jnp.asarray(True if sets is None else sets.cover(readings.seen))
+    if labels is not None:
+        suits &= labels.suit(readings.events)
+    columns = jnp.where(suits, readings.columns, jnp.nan)
+    return replace(readings, columns=columns), centring.shift.ravel()
 
 
 @compiling.heavy_jit
-def _krige(parts: Parts, readings: Readings, near: Any, targets: Events, joint: bool) -> Any:
-    events, seen, noise, columns = readings.take(near)
-    cov = with_gaps(within(parts, events), noise, seen)
-    factor = cholesky(cov)
-    cross = between(parts, events, targets) * seen[..., None]
-    white = solve_triangular(factor, jnp.concatenate([cross, columns], axis=2), lower=True)
-    cross, white = jnp.split(white, [cross.shape[2]], axis=2)
-    if joint:
-        spread: Array = within(parts, targets) - cross.swapaxes(1, 2) @ cross
-    else:
-        prior = jax.vmap(functools.partial(variances, parts))(targets)
-        spread = prior.reshape(len(cross), -1) - (cross**2).sum(axis=1)
-    return cross.swapaxes(1, 2) @ white, spread
+def _regression(
+    static: Parts, others: Parts, readings: Readings, sets: Sets
+) -> tuple[Regression, StaticEffects | None]:
+    """Unlike a likelihood's, it carries derivatives."""
+    found, effects = integrated(static, tabulated(others), readings, sets)
+    return regress(found.gram, len(found.gram) - 1), effects

@@ -2,6 +2,7 @@
 
 import numbers
 import re
+from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -15,26 +16,23 @@ from stjax.models.pairs import why_no_pairs
 from stjax.models.point_encoder import encode
 from stjax.models.problem import Observations, Problem, observe
 from stjax.models.separable import Separable
-from stjax.numerics import compiling
-from stjax.numerics.arrays import in_float64, is_traced
+from stjax.numerics.arrays import in_float64, is_traced, namespace
 from stjax.numerics.gls import Profile
 from stjax.numerics.memory import TooLargeError, memory_limit
 from stjax.numerics.parameters import check_parameters, replace
 from stjax.solvers import costs
 from stjax.solvers.criteria import evaluate
-from stjax.solvers.neighbours import nearness
-from stjax.solvers.neighbours.cells import Readings, readings_of
-from stjax.solvers.neighbours.likelihood import Sets, likelihood
-from stjax.solvers.neighbours.posterior import VecchiaPosterior
-from stjax.solvers.posterior import SINGULAR, Evaluation
+from stjax.solvers.neighbours.cells import Readings, tracing
+from stjax.solvers.neighbours.likelihood import Inputs, likelihood
+from stjax.solvers.neighbours.posterior import Search, VecchiaPosterior
+from stjax.solvers.neighbours.sets import Sets, split_static
+from stjax.solvers.neighbours.standard_errors import understatement, warning
+from stjax.solvers.neighbours.tiles import Tiles
+from stjax.solvers.posterior import Evaluation
 from stjax.solvers.solver import Parts
-from stjax.space.events import as_events
+from stjax.space.events import Events, as_events
 from stjax.space.kernels import White
-from stjax.space.neighbourhoods import coarse_to_fine
 from stjax.time.simple import Static
-
-_CHUNK = 2**18
-"""How many covariances one chunk holds, so that its matrices stay in the processor's cache."""
 
 
 class Neighbours(eqx.Module):
@@ -55,13 +53,14 @@ class Neighbours(eqx.Module):
     sets: Sets | None = eqx.field(repr=False)
     speeds: Any = eqx.field(repr=False)
     share: Any = eqx.field(repr=False)
+    tiles: Tiles | None = eqx.field(repr=False)
 
     def __init__(self, count: int = 32, block: int = 16) -> None:
         for name, value in {"count": count, "block": block}.items():
             if not isinstance(value, numbers.Integral) or isinstance(value, bool) or value < 1:
                 raise ValueError(f"{name} is {value!r}, but it must be a whole number from 1")
         self.count, self.block = int(count), int(block)
-        self.sets = self.speeds = self.share = None
+        self.sets = self.speeds = self.share = self.tiles = None
 
     @property
     def text(self) -> str:
@@ -70,7 +69,7 @@ class Neighbours(eqx.Module):
 
     @in_float64
     def on(self, data: Data, model: Model | None = None) -> Self:
-        """With its sets built for these data, so that `st.loglik` is a pure function.
+        """With its sets built for these data, so that its likelihood and posterior are pure.
 
         A `model` with values for its parameters says how to weigh time against distance. Without
         one, the next time is as near as the next place. The sets also serve other values at the
@@ -79,22 +78,20 @@ class Neighbours(eqx.Module):
         encoder = encode(model or Model(Separable(White(), Static())), data)
         if model is not None:
             check_parameters(model := encoder.bind(model), complete=True)
-        return self.built(() if model is None else model.parts, encoder.problem(data))
+        parts, problem = () if model is None else model.parts, encoder.problem(data)
+        tiles = Search(parts, problem, self.count, self.block).tiler.tiles()
+        return replace(replace(self, sets=None).built(parts, problem), tiles=tiles)
 
     def built(self, parts: Parts, problem: Problem) -> Self:
         """With sets that suit these components. Sets that already do are kept."""
-        events, held = readings_of(problem)
-        speeds = nearness.speeds(() if is_traced(parts) else parts, events.take(held))
+        search = Search(parts, problem, self.count, self.block)
+        speeds = search.speeds(search.local)
         if self.sets is not None and np.array_equal(speeds, self.speeds):
             return self
-        count, cells = min(self.count, len(held)), problem.shape[2] * (self.count + self.block)
+        cells = problem.shape[2] * (self.count + self.block)
         if 8 * 40 * min(cells, problem.values.size) ** 2 > memory_limit():
             raise TooLargeError(f"count={self.count} neighbours need too much memory; use fewer")
-        order = coarse_to_fine(nearness.layouts(events.take(held), speeds), count, self.block)
-        members = np.hstack([order.neighbours, order.blocks])
-        members = np.where(members >= 0, held[members], -1).astype(np.int32)
-        each = _CHUNK // (members.shape[1] * problem.shape[2]) ** 2
-        sets, share = _in_chunks(members, order.level, self.block, max(each, 1))
+        sets, share = search.sets_and_sample
         return replace(self, sets=sets, speeds=np.array(speeds), share=share)
 
     def flops(self, parts: Parts, problem: Problem) -> float:
@@ -102,7 +99,12 @@ class Neighbours(eqx.Module):
         assert self.sets is not None
         cells = self.sets.members.shape[2] * problem.shape[2]
         each = costs.Work(factors=3 * cells**3, elements=(15 + 15 * len(parts)) * cells**2)
-        return costs.flops(each, times=int(np.count_nonzero(self.sets.weights)))
+        flops = costs.flops(each, times=int(np.count_nonzero(self.sets.weights)))
+        stations = self.sets.stations
+        if stations is None or not split_static(parts, problem.sites, stations)[0]:
+            return flops
+        effects = len(stations.first) * problem.shape[2]
+        return 2 * flops + costs.flops(costs.Work(factors=9 * effects**3))
 
     def sampled(self) -> Self:
         """With weights by which a sample of the sets stands for all, for a rough fit."""
@@ -125,10 +127,9 @@ class Neighbours(eqx.Module):
     ) -> Profile:
         assert self.sets is not None
         readings = Readings.of(observations, step)
-        found = likelihood((parts, readings), self.sets, reml * observations.terms)
-        blocks = self.sets.members[..., -self.block :]
-        covered = (readings.seen[blocks] & (blocks >= 0)[..., None]).sum() == readings.seen.sum()
-        return found._replace(value=jnp.where(covered, found.value, jnp.nan))
+        static, others = split_static(parts, observations.sites, self.sets.stations)
+        found = likelihood(Inputs(static, others, readings), self.sets, reml * observations.terms)
+        return found._replace(value=jnp.where(self.sets.cover(readings.seen), found.value, jnp.nan))
 
     def evaluate(self, model: Model, problem: Problem, reml: bool) -> Evaluation:
         """The log-likelihood and the trend, once the sets are built."""
@@ -141,21 +142,32 @@ class Neighbours(eqx.Module):
     ) -> VecchiaPosterior:
         """`known` is the trend that a fit has already found; its `value` is not used."""
         self.check(model, problem)
-        if known is None:
-            built = self.built(model.parts, problem) if self.sets is None else self
-            known = jax.tree.map(np.asarray, _evaluate(built, model, problem))
-            if not np.isfinite(known.value):
-                raise ValueError(SINGULAR)
-        return VecchiaPosterior(model, problem, known, self.count)
+        tiles, sites = self.tiles, problem.sites
+        search = None if tiles else Search(model.parts, problem, self.count, self.block)
+        checkable = isinstance(sites, Events) and not tracing(tiles, sites)
+        if tiles and checkable and not tiles.labels.suit(sites):
+            raise ValueError(
+                "readings at one place and time differ in the covariates that this model reads; "
+                "use st.Neighbours(...).on(data, model)"
+            )
+        return VecchiaPosterior.of(model, problem, known, self.count, self.sets, self.tiles, search)
 
+    def trend_warning(
+        self, model: Model, problem: Problem, to_terms: np.ndarray, terms: Sequence[str]
+    ) -> str | None:
+        """What to tell the user, if the standard errors of the trend are too small.
 
-@compiling.jit
-def _evaluate(solver: Neighbours, model: Model, problem: Problem) -> Evaluation:
-    return solver.evaluate(model, problem, False)
+        `to_terms` maps the `(term, variable)` coefficients of the design to those of the `terms`.
+        """
+        if not terms or np.isfinite(problem.values).any(axis=2).sum() <= self.count + self.block:
+            return None
+        sets = self.built(model.parts, problem).sets if self.sets is None else self.sets
+        assert sets is not None
+        return warning(understatement(model, problem, sets, to_terms), terms, self.count)
 
 
 def why_not(model: Model, problem: Problem) -> str | None:
-    sites = problem.sites
+    sites = jax.tree.map(namespace(problem.sites).asarray, problem.sites)
     return why_no_pairs(model, as_events(sites, 1, problem.step))
 
 
@@ -171,23 +183,3 @@ def as_neighbours(solver: Any) -> Neighbours | None:
     if not re.fullmatch(rf"neighbours(\((?:{setting}(?:,{setting})?)?\))?", solver):
         raise ValueError(f"solver is {solver!r}; write it as 'neighbours(count=60, block=16)'")
     return Neighbours(**{k: int(v) for k, v in re.findall(r"(\w+)\s*=\s*(\d+)", solver)})
-
-
-_SAMPLE = 160
-"""How many sets of each level a rough fit uses."""
-
-
-def _in_chunks(members: np.ndarray, level: np.ndarray, size: int, each: int) -> tuple[Sets, Any]:
-    """The sets in chunks of about `each`, and the weights of a sample, whose sets come first."""
-    counts = np.bincount(level)
-    sampled = np.arange(len(level)) - (counts.cumsum() - counts)[level] < _SAMPLE
-    share = sampled * np.maximum(counts / _SAMPLE, 1)[level]
-    order = np.argsort(~sampled, kind="stable")
-    count = -(-len(members) // each)
-    shape = (count, -(-len(members) // count))
-
-    def arranged(array: np.ndarray, blank: int) -> np.ndarray:
-        padding = np.full((np.prod(shape) - len(array), *array.shape[1:]), blank, array.dtype)
-        return np.concatenate([array[order], padding]).reshape(*shape, *array.shape[1:])
-
-    return Sets(arranged(members, -1), arranged(np.ones(len(level)), 0), size), arranged(share, 0)
