@@ -39,7 +39,7 @@ def table_of_places(source: Any, coords: Sequence[str] = ()) -> pd.DataFrame | N
     if is_xarray(source):
         placing = source if hasattr(source, "data_vars") else source.coords.to_dataset()
         axes = _axes(placing, coords)
-        return _of_xarray(source, axes, _WHERE, Options()) if axes else None
+        return _of_xarray(source, axes, _WHERE, Options(), markers=True) if axes else None
     if isinstance(source, pd.DataFrame) and coords and set(coords) <= set(source.columns):
         return None
     content = geojson.features_in(source)
@@ -78,8 +78,14 @@ def load_places(source: Any, fallback_name: str, options: Options) -> Table:
 
 
 def _of_xarray(
-    source: "xr.Dataset | xr.DataArray", axes: dict[str, str], where: str, options: Options
+    source: "xr.Dataset | xr.DataArray",
+    axes: dict[str, str],
+    where: str,
+    options: Options,
+    *,
+    markers: bool = False,
 ) -> pd.DataFrame:
+    """`markers` asks for a warning of a -9999 or the like, where no reader will go on to look."""
     data = netcdf.unpacked(netcdf.as_dataset(source, None))
     data = data.drop_vars(netcdf.auxiliary(data))
     time = _time_variable(data, axes)
@@ -100,8 +106,7 @@ def _of_xarray(
             position = np.arange(stamps.size).reshape(stamps.shape)
             table["time"] = _times(stamps, where)[column(name, position)]
         elif name in axes or name not in (*axes.values(), "time"):
-            # A table that is read goes on to the reader's own test for markers.
-            suspect = where == _WHERE and name not in axes and name not in sizes
+            suspect = markers and name not in axes and name not in sizes
             values = _decoded(data[name], where, options, suspect=suspect)
             table[axes.get(name, name)] = column(name, values)
     return pd.DataFrame(table)
