@@ -1,4 +1,4 @@
-"""Minimising a negative log-likelihood, with a stopping rule that does not depend on units.
+"""Minimising a negative log-likelihood by L-BFGS, with a stopping rule that needs no units.
 
 The same code runs eagerly on NumPy, calling one compiled function, and wholly under `jit` for
 batched studies. A minimum counts only when the Newton decrement `gᵀ H⁻¹ g`, the squared distance
@@ -107,15 +107,15 @@ def curvature(function: Function, x: Any) -> Curvature:
         return _measured(function(place))
 
     both = lax.map(measure, places) if is_traced(x) else np.array(list(map(measure, places)))
-    return _from_slopes((both[: len(x)] - both[len(x) :]).T / (2 * _DIFFERENCE))
+    return _from_jacobian((both[: len(x)] - both[len(x) :]).T / (2 * _DIFFERENCE))
 
 
-def _is_clear(slopes: Any, bend: Curvature) -> Any:
+def _is_clear(jacobian: Any, hessian: Curvature) -> Any:
     """Whether one-sided differences will do: the Hessian is far from singular, and from its own
     rounding error."""
-    size = slopes.shape[1]
-    noise = abs(slopes[:size] - slopes[:size].T).max()
-    return bend.values[0] > 1 + 1e-4 * bend.values[-1] + 1e3 * noise
+    size = jacobian.shape[1]
+    noise = abs(jacobian[:size] - jacobian[:size].T).max()
+    return hessian.values[0] > 1 + 1e-4 * hessian.values[-1] + 1e3 * noise
 
 
 def _measured(point: Point) -> Any:
@@ -126,20 +126,20 @@ def _curvature_at(function: Function, point: Point) -> Curvature:
     """Eagerly. With few parameters, one-sided differences are usually enough, at half the cost."""
     if len(point.x) <= _FEW and _usable(point):
         moved = [_measured(function(x)) for x in point.x + _ONE_SIDED * np.eye(len(point.x))]
-        slopes = (np.array(moved) - _measured(point)).T / _ONE_SIDED
-        if _is_clear(slopes, bend := _from_slopes(slopes)):
-            return bend
+        jacobian = (np.array(moved) - _measured(point)).T / _ONE_SIDED
+        if _is_clear(jacobian, hessian := _from_jacobian(jacobian)):
+            return hessian
     return curvature(function, point.x)
 
 
-def _from_slopes(slopes: Any) -> Curvature:
+def _from_jacobian(jacobian: Any) -> Curvature:
     """From the Jacobian of the gradient, stacked on that of the reported quantities."""
-    xp, size = namespace(slopes), slopes.shape[1]
-    hessian = (slopes[:size] + slopes[:size].T) / 2
+    xp, size = namespace(jacobian), jacobian.shape[1]
+    hessian = (jacobian[:size] + jacobian[:size].T) / 2
     # Where it cannot be measured, report a saddle, which is never taken for convergence.
-    hessian = xp.where(xp.isfinite(slopes).all(), hessian, -np.eye(size))
+    hessian = xp.where(xp.isfinite(jacobian).all(), hessian, -np.eye(size))
     values, vectors = xp.linalg.eigh(hessian)
-    return Curvature(values, vectors, slopes[size:])
+    return Curvature(values, vectors, jacobian[size:])
 
 
 _LBFGS = optax.scale_by_lbfgs(memory_size=30)
@@ -181,10 +181,12 @@ def _descent(
 
     def step(now: _Search, trial: Point) -> _Search:
         place = now.place + now.step * now.direction
-        slope, first = now.best.gradient @ scale @ now.direction, ~now.direction.any()
+        derivative, first = now.best.gradient @ scale @ now.direction, ~now.direction.any()
         rounding = 1e-14 * abs(trial.loss)
-        lower = _usable(trial) & (trial.loss <= now.best.loss + 1e-4 * now.step * slope + rounding)
-        flatter = trial.gradient @ scale @ now.direction >= 0.9 * slope
+        lower = _usable(trial) & (
+            trial.loss <= now.best.loss + 1e-4 * now.step * derivative + rounding
+        )
+        flatter = trial.gradient @ scale @ now.direction >= 0.9 * derivative
         counted = now._replace(evaluations=now.evaluations + 1, trials=now.trials + 1)
 
         gradient = xp.nan_to_num(trial.gradient) @ scale
@@ -203,8 +205,8 @@ def _descent(
             done=~(-gradient @ direction > enough),
         )
 
-        excess = trial.loss - now.best.loss - now.step * slope
-        parabola = xp.nan_to_num(-slope * now.step / (2 * excess), nan=0.0)
+        excess = trial.loss - now.best.loss - now.step * derivative
+        parabola = xp.nan_to_num(-derivative * now.step / (2 * excess), nan=0.0)
         shorter = now.step * xp.clip(parabola, 0.1, 0.5)
         retried = counted._replace(
             step=xp.where(lower, xp.minimum(4 * now.step, longest(now.direction)), shorter),
@@ -237,6 +239,14 @@ def _descend(
     return search
 
 
+class _Probing(NamedTuple):
+    """The first `probes` rows of `table` hold what was measured around the search's end."""
+
+    search: _Search
+    probes: Any
+    table: Any
+
+
 def _traced_round(
     function: Function, last: Minimum, budget: int, careful: Any
 ) -> tuple[_Search, Curvature, Any]:
@@ -251,31 +261,39 @@ def _traced_round(
     def central(search: _Search) -> Any:
         return careful | (search.evaluations >= budget)
 
-    def pass_(state: tuple[_Search, Any, Any]) -> tuple[_Search, Any, Any]:
+    def pass_(state: _Probing) -> _Probing:
         search, probes, table = state
         searching = ~search.done & (search.evaluations < budget)
         offset = jnp.where(central(search), _DIFFERENCE, _ONE_SIDED)
         offset *= jnp.asarray(np.vstack([identity, -identity]))[probes]
         point = function(jnp.where(searching, wanted(search), search.best.x + offset))
         search = lax.cond(searching, step, lambda search, _: search, search, point)
-        return search, probes + ~searching, table.at[probes].set(_measured(point))
+        return _Probing(search, probes + ~searching, table.at[probes].set(_measured(point)))
 
     table = jnp.zeros((2 * size, size + len(last.point.reported)))
     search, _, table = lax.while_loop(
-        lambda state: state[1] < size * (1 + central(state[0])), pass_, (search, 0, table)
+        lambda state: state.probes < size * (1 + central(state.search)),
+        pass_,
+        _Probing(search, 0, table),
     )
-    slopes = jnp.where(
+    jacobian = jnp.where(
         central(search),
         (table[:size] - table[size:]) / (2 * _DIFFERENCE),
         (table[:size] - _measured(search.best)) / _ONE_SIDED,
     ).T
-    bend = _from_slopes(slopes)
-    return search, bend, central(search) | _is_clear(slopes, bend)
+    hessian = _from_jacobian(jacobian)
+    return search, hessian, central(search) | _is_clear(jacobian, hessian)
 
 
 def _unmeasured(point: Point) -> Curvature:
     size = len(point.x)
     return Curvature(np.ones(size), np.eye(size), np.zeros((len(point.reported), size)))
+
+
+class _Rounds(NamedTuple):
+    found: Minimum
+    rounds: Any
+    done: Any
 
 
 def minimise(function: Function, x: Any, budget: int, guess: Curvature | None = None) -> Minimum:
@@ -284,26 +302,26 @@ def minimise(function: Function, x: Any, budget: int, guess: Curvature | None = 
     A `guess` at the Hessian, such as that of similar data, shortens the first search.
     """
 
-    def round_(state: tuple[Minimum, Any, Any]) -> tuple[Minimum, Any, Any]:
+    def round_(state: _Rounds) -> _Rounds:
         last, rounds, _ = state
         if is_traced(x):
             # One-sided differences get one try, and none if the guess is nearly singular.
             values = last.curvature.values
             careful = (rounds > 0) | (values[0] < 1e-4 * values[-1])
-            search, bend, trusted = _traced_round(function, last, budget, careful)
+            search, hessian, trusted = _traced_round(function, last, budget, careful)
         else:
             search = _descend(function, last.point, last.curvature.root(), last.evaluations, budget)
-            bend, trusted = _curvature_at(function, search.best), True
+            hessian, trusted = _curvature_at(function, search.best), True
         best = search.best
-        converged = _usable(best) & bend.is_minimum(best.gradient)
+        converged = _usable(best) & hessian.is_minimum(best.gradient)
         stuck = ~(best.loss < last.point.loss) | (search.evaluations >= budget)
-        found = Minimum(best, bend, converged, search.evaluations)
-        return found, rounds + 1, trusted & (converged | stuck)
+        found = Minimum(best, hessian, converged, search.evaluations)
+        return _Rounds(found, rounds + 1, trusted & (converged | stuck))
 
     start = _blank(function, x)
     guess = _unmeasured(start) if guess is None else guess
-    state = (Minimum(start, guess, np.False_, 0), 0, np.False_)
-    return _loop(lambda state: ~state[2] & (state[1] < _ROUNDS), round_, state)[0]
+    state = _Rounds(Minimum(start, guess, np.False_, 0), 0, np.False_)
+    return _loop(lambda state: ~state.done & (state.rounds < _ROUNDS), round_, state).found
 
 
 def minimise_roughly(function: Function, x: Any, budget: int) -> Minimum:
@@ -312,13 +330,23 @@ def minimise_roughly(function: Function, x: Any, budget: int) -> Minimum:
     The curvature is that of the start, by one-sided differences.
     """
     start = function(x)
-    bend = _unmeasured(start)
+    hessian = _unmeasured(start)
     if len(x) <= _MANY and _usable(start):
         moved = [_measured(function(place)) for place in x + _ONE_SIDED * np.eye(len(x))]
-        bend = _from_slopes((np.array(moved) - _measured(start)).T / _ONE_SIDED)
-        bend = bend._replace(values=np.maximum(abs(bend.values), 1))
-    search = _descend(function, _blank(function, x), bend.root(), 0, budget, _ROUGH)
-    return Minimum(search.best, bend, np.False_, search.evaluations)
+        hessian = _from_jacobian((np.array(moved) - _measured(start)).T / _ONE_SIDED)
+        hessian = hessian._replace(values=np.maximum(abs(hessian.values), 1))
+    search = _descend(function, _blank(function, x), hessian.root(), 0, budget, _ROUGH)
+    return Minimum(search.best, hessian, np.False_, search.evaluations)
+
+
+class _Following(NamedTuple):
+    """`idle` counts the evaluations since the last gain."""
+
+    best: Point
+    x: Any
+    memory: Any
+    evaluations: Any
+    idle: Any
 
 
 def minimise_with(
@@ -330,16 +358,18 @@ def minimise_with(
     """
     xp = namespace(x)
 
-    def step(state: Any) -> Any:
+    def step(state: _Following) -> _Following:
         best, x, memory, evaluations, idle = state
         point = function(x)
         gained = _usable(point) & (point.loss < best.loss - _STOP)
         best = _select(_usable(point) & (point.loss < best.loss), point, best)
         x, memory = update(point, memory)
         idle = xp.where(_usable(point), xp.where(gained, 0, idle + 1), budget)
-        return best, xp.asarray(x), memory, evaluations + 1, idle
+        return _Following(best, xp.asarray(x), memory, evaluations + 1, idle)
 
-    state = (_blank(function, x), x, memory, 0, np.zeros((), int))
-    best, _, _, evaluations, _ = _loop(lambda s: (s[3] < budget) & (s[4] < 100), step, state)
-    bend = curvature(function, best.x)
-    return Minimum(best, bend, _usable(best) & bend.is_minimum(best.gradient), evaluations)
+    state = _Following(_blank(function, x), x, memory, 0, np.zeros((), int))
+    best, _, _, evaluations, _ = _loop(
+        lambda s: (s.evaluations < budget) & (s.idle < 100), step, state
+    )
+    hessian = curvature(function, best.x)
+    return Minimum(best, hessian, _usable(best) & hessian.is_minimum(best.gradient), evaluations)

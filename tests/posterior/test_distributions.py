@@ -150,7 +150,7 @@ def predictive(family, mean, variance):
     return Readings(Transformed(*shaped, family.link, factor=family.most or 1.0), family)
 
 
-def mixed(case, what, y, mean, variance):
+def mixed(case, what, y, mean, variance, reach=12):
     """SciPy's `what` at `y`, averaged over `eta` on panels that shrink towards the reading."""
     if what == "density":
         what = "pmf" if case.family.discrete else "pdf"
@@ -162,8 +162,8 @@ def mixed(case, what, y, mean, variance):
             own -= np.log(case.family.most - y + 0.5) if case.family.most else 0
         finest = 0.3 / np.sqrt(1 + abs(y)) if case.family.support != "real" else 0.05
         near = finest * 2.0 ** np.arange(np.log2(8 / finest))
-        edges = np.r_[mean + sd * np.arange(-12, 12.1, 0.75), own - near, own, own + near]
-        edges = np.unique(edges.clip(mean - 12 * sd, mean + 12 * sd))
+        edges = np.r_[mean + sd * np.arange(-reach, reach + 0.1, 0.75), own - near, own, own + near]
+        edges = np.unique(edges.clip(mean - reach * sd, mean + reach * sd))
         nodes, rule = np.polynomial.legendre.leggauss(6)
         half = np.diff(edges)[:, None] / 2
         eta = (edges[:-1, None] + half * (1 + nodes)).ravel()
@@ -296,3 +296,24 @@ def test_a_density_without_its_constant_is_reported():
 
     with pytest.warns(PredictionWarning, match="Doubled density sums to 2 and not 1 in 1 cells"):
         predictive(Doubled(2.0), 0, 1).summary(0.9)
+
+
+@pytest.mark.parametrize("name", [name for name, case in CASES.items() if case.quick])
+def test_readings_that_are_far_from_their_predictions(name):
+    case = CASES[name]
+    surprises = [(0, 23, 15), (1, 23, 15), (0, 5, 0.5), (1e9, -7, 15), (60, 0, 0.1), (1, -30, 1)]
+    y, mean, variance = np.array(surprises).T
+    at_most, above, density = (
+        np.array([mixed(case, what, *cell, reach=24) for cell in surprises])
+        for what in ("cdf", "sf", "density")
+    )
+    found, observed = predictive(case.family, mean, variance), y.reshape(1, -1, 1)
+    log_score = found.assessed(observed, 0.95)["log_score"].ravel()
+    np.testing.assert_allclose(log_score, -np.log(density), rtol=0, atol=1e-4)
+    part = (
+        case.family.has_mass(y) * density * (1 - np.ravel(jax.random.uniform(KEY, observed.shape)))
+    )
+    expected = np.where(
+        at_most < above, stats.norm.ppf(at_most - part), stats.norm.isf(above + part)
+    )
+    np.testing.assert_allclose(found.residuals(observed, KEY).ravel(), expected, atol=1e-4)

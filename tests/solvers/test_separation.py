@@ -166,3 +166,27 @@ def test_a_fit_its_folds_and_its_updates():
     with pytest.warns(st.FitWarning, match="zone is 'north'"):
         folds = later.cross_validate(blocks=np.arange(10) % 2).predictions
     assert (folds["prediction"][:, 9] < 0.3).all() and np.isfinite(folds["log_score"]).all()
+
+
+@pytest.mark.slow
+def test_the_gradient_holds_with_traced_readings_that_are_separated():
+    values = with_year(COUNTS, 0)
+
+    def loglik(variance, values):
+        field = st.Separable(st.Exponential(3.0), st.Independent(variance))
+        model = st.Model(field, "C(year)", family="poisson")
+        return st.loglik(model, panel(COUNTS).with_values(values))
+
+    both = jax.jit(jax.value_and_grad(loglik))
+    (low, _), (_, gradient), (high, _) = (both(v, values) for v in (0.1999, 0.2, 0.2001))
+    assert gradient == pytest.approx(float(high - low) / 2e-4, rel=1e-5)
+
+
+@pytest.mark.slow
+def test_presences_that_the_trend_fits_exactly_are_no_error():
+    values = np.tile(1.0 * (NORTH == "north"), (4, 1))
+    with pytest.warns(st.FitWarning) as caught:
+        fit = st.fit(st.Model(FIELD, "zone", family="binomial"), panel(values), fixed="space")
+    assert any("zone is 'north'" in str(warning.message) for warning in caught)
+    for lead in (None, 1):
+        np.testing.assert_allclose(fit.predict(lead=lead)["prediction"][..., 0], values, atol=0.06)

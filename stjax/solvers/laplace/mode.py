@@ -77,7 +77,11 @@ def _step(
         enough = gain >= jnp.where(now.first, 0, 0.1 * length * slope)
         return ~enough & (length * longest > _SHORT) & (halvings < _HALVINGS)
 
-    length = lax.while_loop(too_long, lambda state: (state[0] / 2, state[1] + 1), (length, 0))[0]
+    def halved(state: tuple[Array, Any]) -> tuple[Array, Any]:
+        length, halvings = state
+        return length / 2, halvings + 1
+
+    length, _ = lax.while_loop(too_long, halved, (length, 0))
     eta, eps = now.eta + length * move, jnp.finfo(move.dtype).eps
     unsettled = abs(newton) / (eps**0.65 * unit + 64 * eps * abs(eta))
     return _Walk(
@@ -114,10 +118,14 @@ def _search(latent: Latent, start: Array) -> Mode:
         walk = lax.while_loop(serves, lambda now: _step(latent, solve, variances, unit, now), fresh)
         return walk, rounds + 1
 
+    def unfinished(state: tuple[_Walk, Any]) -> Array:
+        walk, rounds = state
+        return walk.unfinished & (rounds < _ROUNDS)
+
     around = jnp.where(latent.seen, jnp.where(cold, guess, start), 0)
     flags = jnp.ones((), bool), zero + 2, jnp.zeros((), int)
     walk = _Walk(latent.mean, zero, around, *flags, (zero, zero), zero, zero.sum())
-    walk = lax.while_loop(lambda s: s[0].unfinished & (s[1] < _ROUNDS), round_, (walk, 0))[0]
+    walk, _ = lax.while_loop(unfinished, round_, (walk, 0))
     return Mode(walk.eta, walk.unsettled)
 
 
