@@ -60,8 +60,10 @@ def leading(found: np.ndarray, kept: np.ndarray, count: int) -> np.ndarray:
 
 def is_first(found: np.ndarray) -> np.ndarray:
     """Whether each entry is the first of its value in its row, and no padding."""
-    order = np.argsort(found, axis=1, kind="stable")
-    fresh = np.diff(np.take_along_axis(found, order, 1), prepend=-1) > 0
+    # A plain sort of each value with its column is several times faster than a stable argsort.
+    bits = found.shape[1].bit_length()
+    keys = np.sort((found.astype(np.int64) << bits) + np.arange(found.shape[1]), axis=1)
+    order, fresh = keys & (2**bits - 1), np.diff(keys >> bits, prepend=-1) > 0
     kept = np.empty_like(fresh)
     np.put_along_axis(kept, order, fresh, 1)
     return kept
