@@ -24,16 +24,16 @@ def field(space=None, time=None):
 def ladder():
     """Candidates, each of which adds to the one before; but the last two are alternatives."""
     place = {"place": field(st.White(), st.Static())}
-    lasting = {"place": field(st.Exponential(nugget=None), st.Static())}
+    static = {"place": field(st.Exponential(nugget=None), st.Static())}
     local = {"local": field(st.White(), st.AR(1))}
     daily = {"daily": field(st.Exponential(), st.Independent())}
     return {
         "field": {"field": field()},
         "+ station effect": {"field": field()} | place,
-        "+ its spatial part": {"field": field()} | lasting,
-        "+ local AR(1)": {"field": field()} | lasting | local,
-        "+ daily field": {"field": field()} | lasting | local | daily,
-        "or anisotropic Matérn": {"field": field(st.Anisotropic(st.Matern()))} | lasting | local,
+        "+ its spatial part": {"field": field()} | static,
+        "+ local AR(1)": {"field": field()} | static | local,
+        "+ daily field": {"field": field()} | static | local | daily,
+        "or anisotropic Matérn": {"field": field(st.Anisotropic(st.Matern()))} | static | local,
     }
 
 

@@ -56,9 +56,9 @@ def coverage_at_new_sites(replicates):
     """Of 95% intervals for readings at 20 new places, from 12 stations and 30 times."""
 
     def model(*values):
-        reach, ar, cov, lasting, noise = values or (None,) * 5
+        reach, ar, cov, static, noise = values or (None,) * 5
         field = st.Separable(st.Exponential(reach), st.AR(1, ar, cov))
-        return st.Model([field, st.Separable(st.White(), st.Static(lasting))], noise=noise)
+        return st.Model([field, st.Separable(st.White(), st.Static(static))], noise=noise)
 
     rng, inside = np.random.default_rng(0), {False: [], True: []}
     for seed in range(replicates):

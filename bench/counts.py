@@ -58,7 +58,7 @@ def pcod_power(cutoff=None):
 def pcod_index(cutoff=None):
     """Each year's log index less sdmTMB's, in its standard errors.
 
-    As in sdmTMB, the lasting field and the yearly one share their range: the second is the nugget
+    As in sdmTMB, the static field and the yearly one share their range: the second is the nugget
     of a correlation in time that never falls.
     """
     kernel, fixed = _matern(data := _trawls(), cutoff)

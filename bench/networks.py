@@ -1,4 +1,4 @@
-"""Station networks with gaps and lasting fields, on the exact solvers.
+"""Station networks with gaps and static fields, on the exact solvers.
 
 `python -m bench.networks [table] [large] [choice] [sea]` runs the named parts, or all.
 """
@@ -27,12 +27,12 @@ def in_runs(data):
     return data.with_values(values)
 
 
-def gradient(data, solver="auto", *, lasting=False, by_site=False):
+def gradient(data, solver="auto", *, static=False, by_site=False):
     """A compiled function for the value and gradient, to which the readings are an argument."""
 
     def loglik(params, values):
         parts = list(workloads.separable(params).parts)
-        if lasting:
+        if static:
             parts.append(st.Separable(st.Exponential(params["reach"]), st.Static(params["height"])))
         by = "site" if by_site else "variable"
         model = st.Model(parts, trend=None, noise=params["noise"], noise_by=by)
@@ -56,7 +56,7 @@ def table():
         ways = peers.statsmodels_gradients(data.values, peers.chords(data.coords), peers.pack(ONE))
         functions = {"stjax": gradient(data), "statsmodels": ways[speed.quickest(ways)]}
         assert_allclose(functions["stjax"]()[0], functions["statsmodels"]()[0], rtol=1e-8)
-        functions |= {"static": gradient(data, lasting=True), "site": gradient(data, by_site=True)}
+        functions |= {"static": gradient(data, static=True), "site": gradient(data, by_site=True)}
         times = measure.medians(functions, rounds=3)
         rows.append(
             {

@@ -3,7 +3,7 @@
 from stjax import kalman
 from stjax.data import Panel, Points, datasets
 from stjax.estimation.notice import SlowFitWarning
-from stjax.estimation.report import ApproximationWarning, FitWarning
+from stjax.estimation.report import FitWarning
 from stjax.frk.kriging import fixed_rank_krige
 from stjax.frk.model import AdaptiveFRK
 from stjax.geostat.kriging import krige
@@ -33,6 +33,7 @@ from stjax.posterior.distributions import PredictionWarning
 from stjax.posterior.places import grid
 from stjax.posterior.simulating import simulate
 from stjax.solvers.neighbours.solver import Neighbours
+from stjax.solvers.requested import ApproximationWarning
 from stjax.space import (
     Anisotropic,
     Basis,
@@ -67,7 +68,7 @@ from stjax.workflow import lattice
 from stjax.workflow.automatic import auto
 from stjax.workflow.comparison import compare, lr_test
 from stjax.workflow.estimating import condition, fit
-from stjax.workflow.likelihood import loglik
+from stjax.workflow.likelihood import loglik, posterior
 from stjax.workflow.loading import load
 from stjax.workflow.results.fit import Fit
 
@@ -163,6 +164,7 @@ __all__ = [
     "loglik",
     "lr_test",
     "parameter",
+    "posterior",
     "read",
     "read_sites",
     "simulate",

@@ -30,13 +30,13 @@ def lags(a, b):
     return apart(a.coords, b.coords), abs(a.times.to_numpy()[:, None] - b.times.to_numpy())
 
 
-def metric(a, b, reach=0.3, nu=0.8, lasting=2.0, cov=1.5):
+def metric(a, b, reach=0.3, nu=0.8, static=2.0, cov=1.5):
     h, u = lags(a, b)
-    return cov * matern(nu, np.hypot(h / reach, u / lasting)) + 0.4 * (h == 0)
+    return cov * matern(nu, np.hypot(h / reach, u / static)) + 0.4 * (h == 0)
 
 
-def metric_model(reach=0.3, nu=0.8, lasting=2.0, cov=1.5, noise=0.2):
-    field = st.Metric(st.Matern(reach, nu), lasting, cov)
+def metric_model(reach=0.3, nu=0.8, static=2.0, cov=1.5, noise=0.2):
+    field = st.Metric(st.Matern(reach, nu), static, cov)
     station = st.Separable(st.White(), st.Static(0.4))
     return st.Model({"field": field, "station": station}, trend="a", noise=noise)
 

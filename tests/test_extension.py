@@ -194,3 +194,38 @@ def test_a_bayesian_kriged_kalman_filter():
     sd = np.sqrt(weights @ (grid - mean) ** 2)
     assert_allclose((draws.mean(axis=0) - mean) / sd, 0, atol=0.3)
     assert_allclose(draws.std(axis=0), sd, rtol=0.25)
+
+
+class Scaled(st.Kernel):
+    """Exponential, with a standard deviation that a covariate gives."""
+
+    site_covariates = ("size",)
+    range: float | None = st.parameter(st.Positive())
+
+    def matrix(self, first, second):
+        sizes = first.covariates["size"][:, None] * second.covariates["size"]
+        return sizes * st.Exponential(self.range).matrix(first, second)
+
+    def diagonal(self, sites):
+        return sites.covariates["size"] ** 2
+
+
+class Undeclared(Scaled):
+    site_covariates = ()
+
+
+def test_a_kernel_reads_the_covariates_that_it_declares():
+    rng = np.random.default_rng(0)
+    places, size, values = rng.uniform(size=(6, 2)), rng.uniform(1, 2, 6), rng.normal(size=(1, 6))
+    data = st.Panel(values, places, covariates={"size": size})
+
+    def model(kernel):
+        return st.Model(st.Separable(kernel, st.Independent(1.0)), None, noise=0.2)
+
+    cov = np.outer(size, size) * np.exp(-reference.distances(places) / 0.5) + 0.2 * np.eye(6)
+    expected = reference.loglik(cov, values.ravel())
+    assert st.loglik(model(Scaled(0.5)), data) == pytest.approx(expected)
+    with pytest.raises(ValueError, match=r"site_covariates = \('size',\)"):
+        st.loglik(model(Undeclared(0.5)), data)
+    with pytest.raises(TypeError, match="Scaled reads size"):
+        st.Anisotropic(Scaled(0.5))

@@ -12,7 +12,7 @@ import stjax as st
 from stjax.cli import console, inputs, outputs, targets
 from stjax.cli.options import Format, Output, Where
 from stjax.data.labels import find
-from stjax.data.points import Data
+from stjax.data.readings import Data
 from stjax.io.account import checking
 from stjax.io.options import Options
 
@@ -113,7 +113,6 @@ def _request(
             rows = (data.times, data.sites)
             if at is not None:
                 rows = (at["time"], at.get("site"))
-                at = targets.as_points(at, data) if isinstance(data, st.Panel) else at
             return _Request(at, None, _covariates(where, form, data, *rows, paired=True))
         wanted = times
         if wanted is None and data.times is not None:

@@ -15,7 +15,7 @@ from stjax.data import find_coordinates
 from stjax.data.columns import SITE_NAMES, is_known, named, pick, time_role
 from stjax.data.labels import listed, listing
 from stjax.data.limits import MAX_CELLS, MAX_TIMES
-from stjax.data.points import Data
+from stjax.data.readings import Data
 from stjax.io.account import applied, guess
 from stjax.io.formats.files import is_xarray, load
 from stjax.io.formats.netcdf import auxiliary, unpacked
@@ -55,14 +55,6 @@ def places(where: Where, form: Format, data: Any, *, timed: bool) -> Any:
 def lists_times(at: Any) -> bool:
     """Whether `at` has a time for each of its rows."""
     return isinstance(at, pd.DataFrame) and "time" in at
-
-
-def as_points(at: pd.DataFrame, data: st.Panel) -> st.Points:
-    """Targets with a time for each row, as a fit to a Panel takes them."""
-    names = list(data.coord_names)
-    others = at.drop(columns=[*names, "time", "site"], errors="ignore")
-    labels: dict[str, Any] = {"sites": at.get("site"), "coord_names": names}
-    return st.Points(None, at[names].to_numpy(), at["time"], data.lonlat, others, **labels)
 
 
 def _table(path: Path, form: Format, data: Data, *, timed: bool, shared: bool) -> pd.DataFrame:
@@ -156,7 +148,7 @@ def _as_times(labels: Any, data: Data) -> pd.Index:
     """Labels in the type and the zone of the data's times."""
     if isinstance(data, st.Panel):
         return data.times_at(data.steps_to(labels))
-    return data.clock.axis.comparable(labels)
+    return data.index.clock.axis.comparable(labels)
 
 
 def check_size(times: int, sites: int) -> None:

@@ -15,6 +15,8 @@ _RELEASED = {"read": "reader", "read_sites": "stations", "ReadWarning": "options
 
 
 def __getattr__(name: str) -> Any:
+    if name == "datasets":
+        return importlib.import_module("stjax.data.datasets")
     if name not in _RELEASED:
         raise AttributeError(f"module 'stjax.data' has no attribute {name!r}")
     return getattr(importlib.import_module(f"stjax.io.{_RELEASED[name]}"), name)

@@ -84,7 +84,8 @@ class Axis(NamedTuple):
 
     def _absent(self, own: pd.Index, at: int, what: str) -> ValueError:
         assert self.labels is not None
-        some = ", ".join(repr(str(label)) for label in own[:4]) + ", ..." * (len(own) > 4)
+        some = ", ".join(repr(str(label)) for label in own[:4])
+        some += ", ..." if len(own) > 4 else ""
         return ValueError(
             f"{self.kind} {str(self.labels[at])!r} is not among the labels of {what} ({some}); "
             "correct them, or give a plain array to go by position"

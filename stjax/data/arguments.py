@@ -1,4 +1,4 @@
-"""The arrays and tables that a Panel is made from, brought into one order by their labels."""
+"""The arrays and tables that data are made from, brought into one order by their labels."""
 
 import contextlib
 from collections.abc import Mapping
@@ -15,6 +15,17 @@ from stjax.data.times import TimeAxis, as_times, regular_axis
 from stjax.numerics.arrays import as_float
 
 KINDS = ("time", "site", "variable")
+
+
+class _Unsaid(int):
+    """False, unless the names of the coordinates say otherwise."""
+
+    def __repr__(self) -> str:
+        return "False"
+
+
+UNSAID: Any = _Unsaid(0)
+"""The default of `lonlat`."""
 
 
 def as_floats(array: Any, name: str) -> Any:
@@ -55,6 +66,12 @@ def labelled_values(values: Any, given: Mapping[str, Any]) -> tuple[Any, dict[st
 
 def _as_index(labels: Any) -> pd.Index:
     return pd.Index([labels] if isinstance(labels, str) else list(labels))
+
+
+def variable_names(variables: Any, count: int) -> pd.Index:
+    if variables is None:
+        variables = [f"value{i + 1}" for i in range(count)] if count > 1 else "value"
+    return as_labels(variables, count, "variable").astype(str)
 
 
 def times_in(index: pd.Index | None) -> pd.Index | None:
@@ -139,10 +156,18 @@ def coordinate_table(coords: Any) -> Any:
     return coords.set_index(ids[0]) if ids else coords
 
 
+def in_degrees(coords: Any, lonlat: bool) -> bool:
+    """`lonlat` if it was given, or else whether a table has only longitudes and latitudes."""
+    if lonlat is not UNSAID or not isinstance(coords, pd.DataFrame):
+        return bool(lonlat)
+    pairs = coordinate_pairs(coords.columns)
+    return bool(pairs) and all(pair.lonlat for pair in pairs) and coords.shape[1] == 2
+
+
 def as_coords(coords: Any, sites: Axis, lonlat: bool, names: Any) -> tuple[Any, tuple[str, ...]]:
     """`(site, axis)` floats, east before north wherever names tell, and each axis's name."""
     assert sites.labels is not None
-    n_sites = len(sites.labels)
+    n_sites, kind = len(sites.labels), f"{sites.kind}s"
     if isinstance(coords, pd.DataFrame):
         rows = sites.positions(coords.index, "coords", partial=False)
         coords = coords[_coordinate_columns(coords, lonlat, names)]
@@ -154,7 +179,7 @@ def as_coords(coords: Any, sites: Axis, lonlat: bool, names: Any) -> tuple[Any, 
     axes = (2,) if lonlat else (1, 2, 3)
     if coords.shape not in [(n_sites, count) for count in axes]:
         raise ValueError(
-            f"coords have shape {coords.shape}; the {n_sites} sites in values need "
+            f"coords have shape {coords.shape}; the {n_sites} {kind} in values need "
             + (f"({n_sites}, 2): longitude, latitude" if lonlat else f"({n_sites}, 1 to 3 axes)")
         )
     if names is None:
@@ -179,6 +204,14 @@ def _coordinate_columns(table: pd.DataFrame, lonlat: bool, names: Any) -> list[s
         pair = pair[::-1] if names and given.names[0] == names[-1] else pair
     rest = [column for column in columns if column not in pair]
     return pair + rest if len(rest) == 1 and not lonlat else pair
+
+
+def in_order_of(rows: pd.Index | None, thing: Any) -> Any:
+    """A Series or a DataFrame that has exactly these `rows`, in their order; else as it is."""
+    if rows is None or not isinstance(thing, pd.Series | pd.DataFrame) or thing.index.equals(rows):
+        return thing
+    same = rows.is_unique and len(thing) == len(rows) and rows.isin(thing.index).all()
+    return thing.loc[rows] if same else thing
 
 
 def lattice_arrays(values: Any, covariates: Any) -> tuple[Any, dict[str, Any], pd.Index | None]:

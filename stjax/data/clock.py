@@ -1,4 +1,4 @@
-"""Time labels as the numbers that covariances take."""
+"""Time labels as the numbers that covariances and trends take."""
 
 from typing import Any, NamedTuple
 
@@ -6,28 +6,47 @@ import numpy as np
 import pandas as pd
 
 from stjax.data.times import Step, TimeAxis, regular_axis
+from stjax.numerics.arrays import Numbers, namespace
+
+CALENDAR = ("year", "month", "dayofyear", "dayofweek", "hour")
+"""The covariates that dates give by themselves."""
 
 _DAY = pd.Timedelta(days=1)
 _MEAN_MONTH = 365.2425 / 12
 _MOST_STEPS = 100_000
 
 
-def step_length(step: Step | None) -> float:
-    """In days, for dates. Every month counts as the mean month."""
-    if step is None:
-        return 1.0
-    if step.unit in ("number", "month"):
-        return float(step.size) * (_MEAN_MONTH if step.unit == "month" else 1)
-    return step.size / 86_400e6
+class Times(NamedTuple):
+    """Times as numbers, in arrays of one shape.
+
+    Attributes:
+        elapsed: Since the clock's first time: in days for dates, and otherwise in their own unit.
+        position: The same in the clock's steps, if it has any; otherwise `elapsed` again.
+        step: `position`, if every time is a whole number of steps from the first; else `None`.
+        reading: What the local calendar reads: days since 1970 for dates, else the number itself.
+    """
+
+    elapsed: Numbers
+    position: Numbers
+    step: Numbers | None
+    reading: Numbers
+
+    def reshape(self, *shape: int) -> "Times":
+        return Times(*(None if array is None else array.reshape(shape) for array in self))  # pyright: ignore[reportArgumentType]
+
+    def whole_steps(self) -> Numbers | None:
+        """`step` as integers."""
+        return None if self.step is None else namespace(self.step).round(self.step).astype(int)
 
 
 class Clock(NamedTuple):
-    """Measures times from the first of the fitted data: in days for dates, else in their own unit.
+    """Measures times from the first of the fitted data.
 
     Attributes:
         axis: Starts at that time. It has a step only if the data lie on an even axis.
-        length: Of a step. For uneven times, a tenth of their period unless a step was given.
-        by_steps: Whether whole steps are all equally long, as the solvers of a Panel have them.
+        length: Of a step: in days for dates, with every month as the mean month. For uneven times,
+            a tenth of their period unless a step was given.
+        by_steps: Whether whole steps all count as equally long, as they do on a grid.
     """
 
     axis: TimeAxis
@@ -35,8 +54,8 @@ class Clock(NamedTuple):
     by_steps: bool
 
     @classmethod
-    def of_panel(cls, axis: TimeAxis) -> "Clock":
-        return cls(axis, step_length(axis.step), True)
+    def of_grid(cls, axis: TimeAxis) -> "Clock":
+        return cls(axis, _step_length(axis.step), True)
 
     @classmethod
     def of(cls, times: pd.Index, step: Any = None) -> "Clock":
@@ -48,45 +67,81 @@ class Clock(NamedTuple):
         except ValueError:
             axis = None
         # A Panel forgives times that are nearly even, but these would be moved.
-        if axis is not None and _lie_on(axis, distinct, exactly=step is None):
-            return cls(axis, step_length(axis.step), False)
-        uneven = cls(TimeAxis(distinct[:1], None), step_length(given), False)
-        tenth = float(uneven.measure(distinct[-1:])[0][0]) / 10
-        return uneven if given else uneven._replace(length=tenth)
+        if axis is not None and (step is not None or _exactly_on(axis, distinct)):
+            return cls(axis, _step_length(axis.step), False)
+        tenth = float(_since(distinct[-1:], distinct[0])[0]) / 10
+        return cls(TimeAxis(distinct[:1], None), _step_length(given) if given else tenth, False)
 
-    def measure(self, times: Any) -> tuple[np.ndarray, np.ndarray | None]:
-        """The time since the start; and that in whole steps, or `None` if it is not."""
-        index, times = pd.factorize(self.axis.comparable(times))
-        elapsed = times - self.axis.labels[0]
-        elapsed = np.asarray(elapsed / _DAY if elapsed.dtype.kind == "m" else elapsed, dtype=float)
-        if not _lie_on(self.axis, times, exactly=False):
-            return elapsed[index], None
-        steps = self.axis.steps_to(times)
-        return (steps * self.length if self.by_steps else elapsed)[index], steps[index]
+    @property
+    def unit(self) -> float:
+        """How long one unit of `Times.position` is."""
+        return 1.0 if self.axis.step is None else self.length
 
-    def span(self, *steps: np.ndarray | None) -> int:
-        """How many steps the data and these cover together."""
-        ends = [end for some in steps if some is not None for end in (some.min(), some.max())]
-        return int(np.ptp([0, len(self.axis.labels) - 1, *ends])) + 1
+    def measure(self, labels: Any) -> Times:
+        """Time labels as vectors of numbers."""
+        index, times = pd.factorize(self.axis.comparable(labels))
+        elapsed = position = _since(times, self.axis.labels[0])
+        steps, on_axis = self.axis.locate(times)
+        if self.axis.step is not None:
+            position, between = steps.astype(float), np.flatnonzero(~on_axis)
+            if len(between):
+                nearest = self.axis.times_at(steps[between])
+                position[between] += _since(times[between], nearest) / self.length
+            elapsed = position * self.length if self.by_steps else elapsed
+        if isinstance(times, pd.DatetimeIndex):
+            reading = _since(times.tz_localize(None), pd.Timestamp(0))
+        else:
+            reading = np.asarray(times, dtype=float)
+        position = position[index]
+        return Times(elapsed[index], position, position if on_axis.all() else None, reading[index])
 
-    def periods(self, elapsed: Any, steps: Any) -> np.ndarray:
-        """From the results of `measure`: the number of the step in which each time falls."""
-        return np.floor(elapsed / self.length + 1e-9).astype(int) if steps is None else steps
+    def periods(self, times: Times) -> np.ndarray:
+        """The number of the step in which each time falls."""
+        found = np.floor(times.elapsed / self.length + 1e-9) if times.step is None else times.step
+        return np.asarray(found).astype(int)
 
     def after(self, last: Any, count: int) -> pd.Index:
         """`count` times, a step apart, that follow `last`."""
-        ahead, steps = 1 + np.arange(count), self.measure(last)[1]
-        if steps is not None and (self.axis.step is not None or self.length == 1):
-            return self.axis.times_at(steps[0] + ahead)
+        ahead, step = 1 + np.arange(count), self.measure(last).step
+        if step is not None and (self.axis.step is not None or self.length == 1):
+            return self.axis.times_at(step[0] + ahead)
         unit: Any = _DAY if isinstance(last, pd.Timestamp) else 1
         return self.axis.comparable([last + k * self.length * unit for k in ahead])
 
 
-def _lie_on(axis: TimeAxis, times: Any, *, exactly: bool) -> bool:
-    try:
-        steps = axis.steps_to(times)
-    except ValueError:
-        return False
-    if not exactly or axis.step is None or axis.step.unit != "number":
+def calendar(name: str, days: Numbers) -> Numbers:
+    """One of `CALENDAR`, from days since 1970, by Hinnant's `civil_from_days`."""
+    xp = namespace(days)
+    hours = xp.floor(24 * days + 1e-7)
+    day = xp.floor(hours / 24).astype(int)
+    if name in ("hour", "dayofweek"):
+        return hours % 24 if name == "hour" else (day + 3) % 7 * 1.0
+    # Counted from 1 March of the year 0, a leap day ends its year, and eras last 400 years.
+    era, of_era = divmod(day + 719_468, 146_097)
+    years = (of_era - of_era // 1460 + of_era // 36_524 - of_era // 146_096) // 365
+    from_march = of_era - (365 * years + years // 4 - years // 100)
+    month, early = (5 * from_march + 2) // 153, from_march >= 306
+    year = years + 400 * era + early
+    if name == "dayofyear":
+        leap = (year % 4 == 0) & ((year % 100 != 0) | (year % 400 == 0))
+        return xp.where(early, from_march - 305, from_march + 60 + leap) * 1.0
+    return (year if name == "year" else (month + 2) % 12 + 1) * 1.0
+
+
+def _step_length(step: Step | None) -> float:
+    if step is None:
+        return 1.0
+    if step.unit in ("number", "month"):
+        return float(step.size) * (_MEAN_MONTH if step.unit == "month" else 1)
+    return step.size / 86_400e6
+
+
+def _since(times: Any, start: Any) -> np.ndarray:
+    elapsed = times - start
+    return np.asarray(elapsed / _DAY if elapsed.dtype.kind == "m" else elapsed, dtype=float)
+
+
+def _exactly_on(axis: TimeAxis, times: pd.Index) -> bool:
+    if axis.step is None or axis.step.unit != "number":
         return True
-    return bool(np.allclose((times - axis.labels[0]) / axis.step.size, steps, 0, 1e-5))
+    return np.allclose((times - axis.labels[0]) / axis.step.size, axis.steps_to(times), 0, 1e-5)

@@ -1,18 +1,54 @@
-"""Covariates as 2-D arrays that broadcast against `(time, site)`: float64, or objects for text."""
+"""Covariates as 2-D arrays that broadcast against `(time, place)`: floats, or objects for text."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from stjax.numerics.arrays import is_traced
+from stjax.numerics.arrays import Numbers, as_float, is_traced, namespace
 
 
-def as_covariate(name: str, column: Any, n_times: int, n_sites: int) -> np.ndarray:
+class Coded(NamedTuple):
+    """Text as numbers, which can be traced: positions in its sorted `levels`, and NaN for none."""
+
+    codes: Numbers
+    levels: np.ndarray
+
+    @classmethod
+    def of(cls, text: np.ndarray) -> "Coded":
+        codes, levels = pd.factorize(text.ravel(), sort=True)
+        return cls(np.where(codes < 0, np.nan, codes).reshape(text.shape), np.asarray(levels))
+
+    def decoded(self) -> "np.ndarray | Coded":
+        """The text itself, unless the codes are traced."""
+        if is_traced(self.codes):
+            return self
+        positions = np.nan_to_num(np.asarray(self.codes), nan=-1).astype(np.int64)
+        return np.append(self.levels, np.array(None))[positions]
+
+    def among(self, levels: np.ndarray) -> Numbers:
+        """The codes for other `levels`. Text that is not among them gets one past the last."""
+        xp, found = namespace(self.codes), pd.Index(levels).get_indexer(pd.Index(self.levels))
+        table = np.append(np.where(found < 0, len(levels), found), np.nan)
+        return xp.asarray(table)[xp.nan_to_num(self.codes, nan=-1).astype(int)]
+
+
+Column = Numbers | Coded
+"""A covariate: numbers, an array of objects for text, or `Coded` for text under a trace."""
+
+
+def is_text(column: Column) -> bool:
+    return isinstance(column, Coded) or column.dtype == object
+
+
+def missing(column: Column) -> Numbers:
+    array = column.codes if isinstance(column, Coded) else column
+    return namespace(array).isnan(array) if is_traced(array) else pd.isna(np.asarray(array))
+
+
+def as_covariate(name: str, column: Any, n_times: int, n_sites: int) -> Numbers:
     """A copy of `column` with shape `(1, site)`, `(time, 1)` or `(time, site)`."""
-    if is_traced(column):
-        raise ValueError(f"covariate {name!r} is traced; covariates must be concrete arrays")
-    array = _numbers_or_text(column)
+    array = numbers_or_text(column)
     if array.ndim == 1 and len(array) == n_times == n_sites > 1:
         raise ValueError(
             f"covariate {name!r} could go with times or with sites, as there are {n_times} of "
@@ -28,7 +64,10 @@ def as_covariate(name: str, column: Any, n_times: int, n_sites: int) -> np.ndarr
     return array
 
 
-def _numbers_or_text(column: Any) -> np.ndarray:
+def numbers_or_text(column: Any) -> Numbers:
+    """Floats with NaN, or objects with `None`, for what is missing."""
+    if is_traced(column):
+        return as_float(column)
     array = np.asarray(column)
     categorical = isinstance(getattr(column, "dtype", None), pd.CategoricalDtype)
     if array.dtype.kind in "biuf" and not categorical:
@@ -63,11 +102,13 @@ def blank(shape: tuple[int, ...], like: np.ndarray) -> np.ndarray:
     return np.full(shape, None if like.dtype == object else np.nan, dtype=like.dtype)
 
 
-def take(array: np.ndarray, index: np.ndarray, axis: int) -> np.ndarray:
-    """Entries along `axis`, where index -1 gives a missing one."""
-    taken = np.take(array, index, axis=axis)
-    np.moveaxis(taken, axis, 0)[index < 0] = blank((), array)
-    return taken
+def take(array: Numbers, index: Numbers, axis: int) -> Numbers:
+    """Numbers along `axis`, where index -1 gives NaN."""
+    xp = namespace(array, index)
+    if xp is np and np.array_equal(index, np.arange(array.shape[axis])):
+        return array
+    present = xp.expand_dims(index >= 0, [other for other in range(array.ndim) if other != axis])
+    return xp.where(present, xp.take(xp.asarray(array), xp.maximum(index, 0), axis=axis), np.nan)
 
 
 def constant_along(cells: np.ndarray, axis: int) -> np.ndarray | None:

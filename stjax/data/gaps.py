@@ -1,8 +1,9 @@
 """Static bounds on the number of missing cells, from which solvers size their arrays."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 
 class Gaps(NamedTuple):
@@ -16,14 +17,33 @@ class Gaps(NamedTuple):
     total: int
     ragged: int
 
+    @classmethod
+    def of_masks(cls, missing: np.ndarray) -> "Gaps":
+        """Bounds that hold for each of a stack of `(time, site, variable)` masks."""
+        by_row = missing.sum(axis=2)
+        ragged = by_row * (by_row < missing.shape[2])
+        return cls(*(round_up(int(count.sum(axis=(1, 2)).max())) for count in (by_row, ragged)))
 
-def count_gaps(values: Any) -> Gaps:
+    @classmethod
+    def of_any_part(cls, values: np.ndarray, times: int, sites: int) -> "Gaps":
+        """Bounds that hold for every window of so many times, at any so many sites."""
+        missing = np.isnan(values)
+        ragged = missing & ~missing.all(axis=1, keepdims=True)
+
+        def most(mask: np.ndarray) -> int:
+            before = np.pad(mask.sum(axis=2, dtype=np.int32).cumsum(axis=0), ((1, 0), (0, 0)))
+            windows = np.sort(before[times:] - before[:-times], axis=1)
+            return round_up(int(windows[:, -sites:].sum(axis=1).max()))
+
+        return cls(most(missing), most(ragged))
+
+
+def count_gaps(values: ArrayLike) -> Gaps:
     """The gaps in `(time, site[, variable])` values, rounded up to 0, 16, 32, 48, 64, 96, 128, ...
 
     Rounding lets data with similar gaps share compiled code.
     """
-    missing = np.isnan(np.asarray(values))
-    return Gaps(round_up(int(missing.sum())), round_up(int(ragged_by_time(missing).sum())))
+    return Gaps.of_masks(np.atleast_3d(np.isnan(np.asarray(values)))[None])
 
 
 def ragged_by_time(missing: np.ndarray) -> np.ndarray:

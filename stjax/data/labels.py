@@ -1,75 +1,80 @@
-"""The static part of a Panel: labels and covariates, compared by content."""
+"""The labels of data, which JAX never sees, and finding things by them."""
 
 import dataclasses
 import functools
 import hashlib
+import weakref
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.util import hash_pandas_object
 
 from stjax.data.aligning import Axis, arrange
-from stjax.data.covariates import as_covariate, take
+from stjax.data.clock import Clock
+from stjax.data.covariates import as_covariate
 from stjax.data.times import TimeAxis
+from stjax.numerics.arrays import Numbers
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Labels:
-    """Everything about a Panel that JAX does not trace. Equal content shares compiled code.
+    """The names of the times, places, variables and categories of an `Index`.
 
     Attributes:
-        per_site: Site covariates, coordinates first, each `(1, site)`.
-        per_time: The other covariates, each `(time, 1)` or `(time, site)`.
+        listed: Whether each place has a time of its own, or all places share all times.
+        times: One for each time of a grid, or for each row of a list; `None` if there are none.
+        step: The `Step` of a grid. For a list, whatever was given as its step.
+        sites: One for each place. A list may repeat them, or have none.
+        levels: For each covariate that is text, the sorted texts that its codes stand for.
     """
 
-    axis: TimeAxis
-    sites: pd.Index
+    listed: bool
+    times: pd.Index | None
+    step: Any
+    sites: pd.Index | None
     variables: pd.Index
-    lonlat: bool
-    coord_names: tuple[str, ...]
-    per_site: dict[str, np.ndarray]
-    per_time: dict[str, np.ndarray]
-    lattice_shape: tuple[int, int] | None = None
+    levels: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+
+    @classmethod
+    def none(cls, sites: pd.Index | None = None) -> "Labels":
+        """For places with no times and no readings."""
+        return cls(False, None, None, sites, pd.Index([]))
+
+    @functools.cached_property
+    def clock(self) -> Clock:
+        if self.times is None:
+            return Clock.of(pd.Index([0]))
+        if self.listed:
+            return Clock.of(self.times, self.step)
+        return Clock.of_grid(TimeAxis(self.times, self.step))
 
     @functools.cached_property
     def digest(self) -> bytes:
         """A hash of the whole content."""
-        times = self.axis.labels
-        names = (self.sites.tolist(), self.variables.tolist(), self.coord_names)
-        head = (str(times.dtype), self.axis.step, names, self.lonlat, self.lattice_shape)
-        state = hashlib.sha256(repr((head, len(self.per_site))).encode())
-        state.update(times.values.tobytes())
-        for name, array in (self.per_site | self.per_time).items():
-            state.update(repr((name, array.shape)).encode())
-            text = array.dtype == object
-            state.update(repr(array.tolist()).encode() if text else array.tobytes())
+        state = hashlib.sha256(repr((self.listed, self.step, list(self.levels))).encode())
+        for labels in (self.times, self.sites, self.variables, *self.levels.values()):
+            index = pd.Index([] if labels is None else labels)
+            state.update(repr((str(index.dtype), len(index))).encode())
+            state.update(hash_pandas_object(index).to_numpy().tobytes())
         return state.digest()
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Labels) and self.digest == other.digest
+    def token(self) -> np.ndarray:
+        """Two numbers, exact in float32, by which `by_token` finds these labels while they live.
 
-    def __hash__(self) -> int:
-        return hash(self.digest)
+        As a leaf, it brings data that come out of a shared program back to their own labels.
+        """
+        token = float(int.from_bytes(self.digest[:3])), float(int.from_bytes(self.digest[3:6]))
+        _BY_TOKEN[token] = self
+        return np.array(token)
 
-    def __repr__(self) -> str:
-        return f"Labels({self.digest.hex()[:8]})"
+    @staticmethod
+    def by_token(token: np.ndarray) -> "Labels | None":
+        return _BY_TOKEN.get(tuple(token.tolist()))
 
-    def at_sites(self, index: np.ndarray, sites: pd.Index) -> "Labels":
-        """The labels of the sites at `index`, named `sites`; -1 is a site with no covariates."""
-        per_site = {name: take(array, index, 1) for name, array in self.per_site.items()}
-        per_time = {
-            name: take(array, index, 1) if array.shape[1] > 1 else array
-            for name, array in self.per_time.items()
-        }
-        return dataclasses.replace(
-            self, sites=sites, per_site=per_site, per_time=per_time, lattice_shape=None
-        )
 
-    def at_times(self, index: np.ndarray, axis: TimeAxis) -> "Labels":
-        """The labels of the rows at `index`, on `axis`; -1 is a row with no covariates."""
-        per_time = {name: take(array, index, 0) for name, array in self.per_time.items()}
-        return dataclasses.replace(self, axis=axis, per_time=per_time)
+_BY_TOKEN: weakref.WeakValueDictionary[tuple[float, ...], Labels] = weakref.WeakValueDictionary()
 
 
 def as_labels(labels: Any, count: int, kind: str) -> pd.Index:
@@ -113,8 +118,13 @@ def listing(names: Any, most: int = 12) -> str:
     return (", ".join(names[:most]) or "none") + rest
 
 
+def place_name(sites: Any, position: int) -> str:
+    """A place in the user's terms: its station, or its row if places have no distinct names."""
+    return f"row {position}" if sites is None else f"station {str(sites[position])!r}"
+
+
 def check_coordinates(coords: np.ndarray, sites: Any, lonlat: bool) -> None:
-    """Refuse `(site, axis)` coordinates that are missing or cannot be degrees."""
+    """Refuse `(place, axis)` coordinates that are missing or cannot be degrees."""
     checks = [(~np.isfinite(coords).all(axis=1), "has no coordinates; add them or leave it out")]
     if lonlat:
         swapped = "are longitude and latitude swapped? Longitude comes first"
@@ -126,10 +136,10 @@ def check_coordinates(coords: np.ndarray, sites: Any, lonlat: bool) -> None:
     for bad, problem in checks:
         if bad.any():
             at = int(np.argmax(bad))
-            raise ValueError(f"station {str(sites[at])!r} {problem.format(*coords[at])}")
+            raise ValueError(f"{place_name(sites, at)} {problem.format(*coords[at])}")
 
 
-def table_covariates(table: Any, sites: pd.Index) -> dict[str, np.ndarray]:
+def table_covariates(table: Any, sites: pd.Index) -> dict[str, Numbers]:
     """The columns of a table of sites, each `(1, site)`, with rows matched to `sites` by name."""
     names = as_labels(table.index, len(table), "site").astype(str)
     rows = names.get_indexer(sites.astype(str))

@@ -1,17 +1,16 @@
 """Panel: readings over time, site and variable, with their labels."""
 
-import copy
-import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-import equinox as eqx
 import numpy as np
 import pandas as pd
 
 from stjax.data import arguments, editing, export
-from stjax.data.aligning import Axis, has_names, unmasked
-from stjax.data.gaps import Gaps, count_gaps
+from stjax.data.aligning import Axis, has_names, is_labelled, unmasked
+from stjax.data.covariates import take
+from stjax.data.gaps import Gaps
+from stjax.data.index import Index
 from stjax.data.labels import (
     Labels,
     as_labels,
@@ -22,19 +21,19 @@ from stjax.data.labels import (
     table_covariates,
 )
 from stjax.data.limits import max_rows
+from stjax.data.readings import Data
 from stjax.data.times import regular_axis, show
-from stjax.numerics.arrays import is_traced
+from stjax.numerics.arrays import Numbers, is_traced
 
 if TYPE_CHECKING:
     import xarray as xr
 
 
-class Panel(eqx.Module):
+class Panel(Data):
     """Readings at fixed sites and evenly spaced times.
 
-    A Panel is a pytree whose leaves are `values` and `coords`, so it passes through `jax.jit`,
-    `vmap` and `grad`. Its arrays are read-only: change values through `with_values`, which keeps
-    `gaps` true.
+    A Panel is a pytree of its readings, places, times and covariates, so it passes through
+    `jax.jit`, `vmap` and `grad`. Its arrays are read-only: change values through `with_values`.
 
     Arguments from pandas or xarray are matched by their labels, and a masked cell is missing.
     Times, sites and variables that are not given are taken from the labels of `values`.
@@ -42,7 +41,8 @@ class Panel(eqx.Module):
     Args:
         values: `(time, site[, variable])`. NaN is a gap.
         coords: `(site, axis)` with 1 to 3 axes.
-        lonlat: Whether `coords` are longitude and latitude in degrees.
+        lonlat: Whether `coords` are longitude and latitude in degrees; by default, only if they
+            are a table whose columns are so named.
         times: Dates, periods or numbers, in any order. Absent times become rows of gaps.
         sites: Distinct labels; by default the index of `site_table`, or 0, 1, ...
         variables: Distinct names.
@@ -53,17 +53,12 @@ class Panel(eqx.Module):
         coord_names: The names by which the coordinates serve as covariates.
     """
 
-    values: Any
-    coords: Any
-    gaps: Gaps = eqx.field(static=True)
-    _labels: Labels = eqx.field(static=True)
-
     def __init__(
         self,
         values: Any,
         coords: Any,
         *,
-        lonlat: bool = False,
+        lonlat: bool = arguments.UNSAID,
         times: Any = None,
         sites: Any = None,
         variables: Any = None,
@@ -73,10 +68,16 @@ class Panel(eqx.Module):
         step: Any = None,
         coord_names: Sequence[str] | None = None,
     ) -> None:
+        if is_traced(times):
+            raise TypeError(
+                "the times of a Panel are labels, one step apart, and cannot be traced; build it "
+                "outside the traced function, or use st.Points, whose times can be"
+            )
         given = {"time": times, "site": sites, "variable": variables}
         values, own = arguments.labelled_values(values, given)
         n_times, n_sites, n_variables = values.shape
         coords = arguments.coordinate_table(coords)
+        lonlat = arguments.in_degrees(coords, lonlat)
         covariates = {} if covariates is None else dict(covariates.items())
         places = arguments.site_axis(
             sites, values.shape, own.get("site"), coords, site_table, covariates
@@ -84,18 +85,13 @@ class Panel(eqx.Module):
         sites = as_labels(places.labels, n_sites, "site")
         if "variable" in own and has_names(own["variable"]):
             variables = own["variable"]
-        if variables is None:
-            variables = (
-                [f"value{i + 1}" for i in range(n_variables)] if n_variables > 1 else "value"
-            )
-        variables = as_labels(variables, n_variables, "variable").astype(str)
+        variables = arguments.variable_names(variables, n_variables)
         coords, names = arguments.as_coords(coords, places, lonlat, coord_names)
 
         per_site = {} if site_table is None else table_covariates(site_table, sites)
         per_site = {name: column for name, column in per_site.items() if name not in names}
         if not is_traced(coords):
             check_coordinates(coords, sites, lonlat)
-            per_site = dict(zip(names, coords.T[:, None, :].copy(), strict=True)) | per_site
 
         table_rows = times.index if isinstance(times, pd.Series) else own.get("time")
         times = arguments.times_in(own.get("time")) if times is None else times
@@ -108,13 +104,17 @@ class Panel(eqx.Module):
         axes = [Axis("time", axis.labels[rows], table_rows, axis.comparable), places]
         more, per_time = split_covariates(covariates, [*names, *per_site], axes)
         source = editing.sources(rows, len(axis.labels))
-        labels = Labels(axis, sites, variables, bool(lonlat), names, per_site | more, per_time)
-
-        self._labels = labels.at_times(source, axis)
-        self.values = _checked(editing.gather(values, source, 0), self._labels)
-        self.coords = _frozen(coords)
+        index = Index(
+            coords,
+            Labels(False, axis.labels[rows], axis.step, sites, variables),
+            per_site | more,
+            per_time,
+            lonlat=lonlat,
+            coord_names=names,
+        )
         added = (len(source) - n_times) * n_sites * n_variables
-        self.gaps = _initial_gaps(self.values, max_gaps, added)
+        gaps = _declared_gaps(max_gaps, added, len(source) * n_sites * n_variables)
+        self._set(take(values, source, 0), index.at_times(source, axis.labels), gaps)
 
     @classmethod
     def lattice(cls, values: Any, **options: Any) -> "Panel":
@@ -140,84 +140,56 @@ class Panel(eqx.Module):
         values = values.reshape(n_times, rows * columns, *values.shape[3:])
         defaults = {"coords": np.stack([column, row], axis=1), "times": times}
         panel = cls(values, **defaults | options)
-        labels = dataclasses.replace(panel._labels, lattice_shape=(rows, columns))
-        return panel._with(panel.values, panel.coords, labels, panel.gaps)
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """The numbers of times, sites and variables."""
-        return tuple(self.values.shape)
+        return panel.with_index(panel.index.changed(lattice=(rows, columns)))
 
     @property
     def times(self) -> pd.Index:
         """Evenly spaced dates or numbers."""
-        return self._labels.axis.labels
+        return self.index.clock.axis.labels
 
     @property
     def sites(self) -> pd.Index:
         """The labels of the sites."""
-        return self._labels.sites
-
-    @property
-    def variables(self) -> pd.Index:
-        """The names of the variables."""
-        return self._labels.variables
-
-    @property
-    def lonlat(self) -> bool:
-        """Whether `coords` are longitude and latitude in degrees."""
-        return self._labels.lonlat
-
-    @property
-    def coord_names(self) -> tuple[str, ...]:
-        """The name of each axis of `coords`."""
-        return self._labels.coord_names
+        sites = self.index.labels.sites
+        assert sites is not None
+        return sites
 
     @property
     def lattice_shape(self) -> tuple[int, int] | None:
         """`(rows, columns)` if the sites are the cells of a lattice, row by row."""
-        return self._labels.lattice_shape
+        return self.index.layout.lattice
 
     @property
     def step(self) -> Any:
         """The time step: a pandas offset or a number. `None` for a lone date with no step given."""
-        step = self._labels.axis.step
+        step = self.index.clock.axis.step
         return None if step is None else step.public()
 
     @property
     def site_table(self) -> pd.DataFrame:
-        """Coordinates, unless they were traced, and site covariates, indexed by site."""
-        columns = {name: array[0] for name, array in self._labels.per_site.items()}
-        return pd.DataFrame(columns, index=self.sites)
-
-    @property
-    def covariate_names(self) -> tuple[str, ...]:
-        """The names of all covariates, coordinates included."""
-        return (*self._labels.per_site, *self._labels.per_time)
+        """Coordinates and site covariates, indexed by site. Any that are traced are left out."""
+        return export.site_table(self.index)
 
     @property
     def axes(self) -> list[Axis]:
         """Times, sites and variables, as labelled arrays are matched to them."""
-        time = Axis("time", self.times, convert=self._labels.axis.comparable)
+        time = Axis("time", self.times, convert=self.index.clock.axis.comparable)
         return [time, Axis("site", self.sites), Axis("variable", self.variables)]
 
-    def covariate(self, name: str) -> np.ndarray:
+    def covariate(self, name: str) -> Numbers:
         """A `(1, site)`, `(time, 1)` or `(time, site)` array: floats, or objects for text."""
-        known = self._labels.per_site | self._labels.per_time
-        if name not in known:
-            raise ValueError(f"no covariate {name!r} in the data, which have {listing(known, 40)}")
-        return known[name].copy()
+        return self._covariate(name)
 
     def steps_to(self, labels: Any) -> np.ndarray:
         """A 1-D array of the positions of time labels, counted from the first time.
 
         They may lie before the start or after the end, but not between two steps.
         """
-        return self._labels.axis.steps_to(labels)
+        return self.index.clock.axis.steps_to(labels)
 
     def times_at(self, steps: Any) -> pd.Index:
         """The time labels at these positions: the inverse of `steps_to`."""
-        return self._labels.axis.times_at(steps)
+        return self.index.clock.axis.times_at(steps)
 
     def future_times(self, n: int) -> pd.Index:
         """The `n` time labels that follow the last."""
@@ -231,11 +203,11 @@ class Panel(eqx.Module):
         Labelled values are matched by their labels. Traced ones must have no more gaps than
         `self.gaps` allows.
         """
-        values = arguments.as_values(values, self.axes)
-        shape = (len(self.times), len(self.sites), len(self.variables))
+        values = arguments.as_values(values, self.axes if is_labelled(values) else [])
+        shape = self.shape[-3:]
         if values.shape != shape:
             raise ValueError(f"values have shape {values.shape}, but the panel has shape {shape}")
-        return self._with(values, self.coords, self._labels, self.gaps)
+        return self._with_values(values)
 
     def select(self, sites: Any = None, times: Any = None, variables: Any = None) -> "Panel":
         """A part of the panel, by label.
@@ -243,20 +215,23 @@ class Panel(eqx.Module):
         Sites and variables come in the order asked. A slice of times includes both ends. In a
         list of times, those skipped become gaps, so that the step stays the same.
         """
-        values, coords, labels, gaps = self.values, self.coords, self._labels, self.gaps
+        values, index, gaps = self.values, self.index, self.most_gaps()
         if sites is not None:
-            index = find(self.sites, sites, "site")
-            values, coords = values[:, index], coords[index]
-            labels = labels.at_sites(index, self.sites[index])
+            places = find(self.sites, sites, "site")
+            values, index = values[:, places], index.edited(lambda i: i.at_places(places))
         if variables is not None:
-            index = find(self.variables, variables, "variable")
-            values = values[:, :, index]
-            labels = dataclasses.replace(labels, variables=self.variables[index])
+            kept = find(self.variables, variables, "variable")
+            names = self.variables[kept]
+            values, index = values[:, :, kept], index.edited(lambda i: i.changed(variables=names))
         if times is not None:
-            index, axis = editing.select_times(labels.axis, times)
-            values, labels = editing.gather(values, index, 0), labels.at_times(index, axis)
-            gaps = Gaps(gaps.total + int((index < 0).sum()) * values[0].size, gaps.ragged)
-        return self._with(values, coords, labels, gaps)
+            rows, labels = editing.select_times(self.index.clock.axis, times)
+            values, index = take(values, rows, 0), index.edited(lambda i: i.at_times(rows, labels))
+            gaps = Gaps(gaps.total + int((rows < 0).sum()) * values[0].size, gaps.ragged)
+        if is_traced(values) or variables is not None or not gaps.total:
+            return self._with(values, index, gaps)
+        # Every part of this shape then shares one program, wherever its gaps fall.
+        room = Gaps.of_any_part(np.asarray(self.values), *values.shape[:2])
+        return self._with(values, index, gaps, room)
 
     def append(self, other: "Panel") -> "Panel":
         """This panel followed by the later rows of `other`.
@@ -264,10 +239,10 @@ class Panel(eqx.Module):
         Sites and variables are matched by name. Those that `other` lacks, and times between the
         two panels, become gaps.
         """
-        values, labels = editing.append(self.values, self._labels, other.values, other._labels)
+        values, index = editing.append(self.values, self.index, other.values, other.index)
         added = values.size - self.values.size - other.values.size
-        gaps = Gaps(*(a + b + added for a, b in zip(self.gaps, other.gaps, strict=True)))
-        return self._with(values, self.coords, labels, gaps)
+        both = zip(self.most_gaps(), other.most_gaps(), strict=True)
+        return self._with(values, index, Gaps(*(a + b + added for a, b in both)))
 
     def as_lattice(self) -> "Panel":
         """The sites as the cells of a lattice, row by row.
@@ -277,18 +252,18 @@ class Panel(eqx.Module):
         """
         if is_traced(self.coords):
             raise ValueError("as_lattice needs concrete coordinates; call it before tracing")
-        index, coords, labels = editing.as_lattice(np.asarray(self.coords), self._labels)
-        values = editing.gather(self.values, index, 1)
-        gaps = Gaps(*(count + values.size - self.values.size for count in self.gaps))
-        return self._with(values, coords, labels, gaps)
+        places, index = editing.as_lattice(self.index)
+        values = take(self.values, places, 1)
+        added = values.size - self.values.size
+        return self._with(values, index, Gaps(*(count + added for count in self.most_gaps())))
 
     def to_xarray(self) -> "xr.Dataset":
         """A Dataset with each variable over `(time, site)`, and covariates as coordinates."""
-        return export.to_xarray(np.array(self.values), self._labels)
+        return export.to_xarray(np.array(self.values), self.index)
 
     def to_frame(self) -> pd.DataFrame:
         """A long table: `time`, `site`, the variables, then coordinates and covariates."""
-        return export.to_frame(np.array(self.values), self._labels)
+        return export.to_frame(np.array(self.values), self.index)
 
     def __repr__(self) -> str:
         span = f"{show(self.times[0])} to {show(self.times[-1])}"
@@ -300,44 +275,13 @@ class Panel(eqx.Module):
         ]
         if isinstance(self.values, np.ndarray):
             parts.append(f"{np.isnan(self.values).sum()} gaps")
-        if others := [name for name in self.covariate_names if name not in self.coord_names]:
-            parts.append(f"covariates {listing(others)}")
-        return f"Panel({'; '.join(parts)})"
-
-    def _with(self, values: Any, coords: Any, labels: Labels, traced_gaps: Gaps) -> "Panel":
-        """A panel of these parts. `traced_gaps` serves if the gaps cannot be counted."""
-        panel = copy.copy(self)
-        gaps = traced_gaps if is_traced(values) else count_gaps(values)
-        parts = {"values": _checked(values, labels), "coords": _frozen(coords), "gaps": gaps}
-        for name, part in (parts | {"_labels": labels}).items():
-            object.__setattr__(panel, name, part)
-        return panel
+        return f"Panel({'; '.join(parts + self._other_covariates())})"
 
 
-def _frozen(array: Any) -> Any:
-    if not is_traced(array):
-        array = np.asarray(array, dtype=np.float64)
-        array.flags.writeable = False
-    return array
-
-
-def _checked(values: Any, labels: Labels) -> Any:
-    values = _frozen(values)
-    if not is_traced(values) and np.isinf(values).any():
-        time, site, variable = np.argwhere(np.isinf(values))[0]
-        raise ValueError(
-            f"{labels.variables[variable]!r} is infinite at station {str(labels.sites[site])!r} "
-            f"and time {show(labels.axis.labels[time])}; use NaN for a missing value"
-        )
-    return values
-
-
-def _initial_gaps(values: Any, max_gaps: int | None, added: int) -> Gaps:
-    """Gaps in `values`, of which `added` cells are rows that complete the time axis."""
-    if max_gaps is not None and (max_gaps < 0 or max_gaps != int(max_gaps)):
-        raise ValueError(f"max_gaps must be a whole number from 0, not {max_gaps}")
-    if not is_traced(values):
-        return count_gaps(values)
+def _declared_gaps(max_gaps: int | None, added: int, cells: int) -> Gaps:
+    """For traced values, of which `added` cells are rows that complete the time axis."""
     if max_gaps is None:
-        return Gaps(values.size, values.size)
+        return Gaps(cells, cells)
+    if max_gaps < 0 or max_gaps != int(max_gaps):
+        raise ValueError(f"max_gaps must be a whole number from 0, not {max_gaps}")
     return Gaps(int(max_gaps) + added, int(max_gaps))

@@ -33,6 +33,15 @@ class Step:
     size: Any
     day: int = 1
 
+    def __str__(self) -> str:
+        if self.unit == "number":
+            return f"{self.size:g}"
+        lengths = {"day": _DAY, "hour": _DAY // 24, "minute": 60_000_000, "second": 1_000_000}
+        lengths = {"year": 12, "month": 1} if self.unit == "month" else lengths
+        unit = next((unit for unit, size in lengths.items() if not self.size % size), "second")
+        count = self.size / lengths[unit]
+        return f"{count:g} {unit}{'' if count == 1 else 's'}"
+
     def public(self) -> Any:
         """The step as a number or a pandas offset."""
         if self.unit == "number":
@@ -65,6 +74,10 @@ class TimeAxis:
                 f"{show(self.labels[0])} and has step {self._known_step().public()}"
             )
         return steps
+
+    def locate(self, labels: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The nearest position of each label, and whether it lies there."""
+        return _locate(self.comparable(labels), self.labels[:1], self.step)
 
     def times_at(self, steps: Any) -> pd.Index:
         """The labels at these integer positions, which may lie outside the axis."""
@@ -313,8 +326,7 @@ def _uneven(index: Any, odd: np.ndarray) -> UnevenError:
     return UnevenError(
         f"time steps are uneven: {show(index[at])} is followed by {show(index[at + 1])}; correct "
         "the time, or give a step= that fits every time, and those absent become gaps"
-        + "; if these are days across a clock change, give their timezone="
-        * clocks
+        + ("; if these are days across a clock change, give their timezone=" if clocks else "")
     )
 
 

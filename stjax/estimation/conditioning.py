@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from stjax.models.model import Model
-from stjax.models.problem import Problem, observe
+from stjax.models.pairs import why_no_pairs
+from stjax.models.problem import Problem, noise_variance, observe
 from stjax.numerics.linalg import NEAR_SINGULAR, lost_digits
 from stjax.solvers.joint import Joint
-from stjax.space.events import Events
 
 _MOST_SITES = 1500
 """Only so many are examined. A part of a matrix is never worse conditioned than the whole."""
@@ -17,11 +17,13 @@ _MOST_SITES = 1500
 def near_singular(model: Model, problem: Problem) -> str | None:
     """What to tell the user, if it is."""
     values = np.asarray(model.transform.forward(problem.values))
-    noise = float(np.min(model.noise)) + (0 if problem.known is None else np.min(problem.known))
+    noise = float(np.min(noise_variance(model, problem)))
     if model.family is not None or noise > 1e-7 * np.nanvar(values, axis=(0, 1)).max():
         return None
     problem = problem.take(np.flatnonzero(np.isfinite(values).any(axis=(0, 2)))[:_MOST_SITES])
-    if isinstance(problem.sites, Events):
+    if problem.events is not None:
+        if why_no_pairs(model, problem.events):
+            return None
         factor = np.asarray(Joint().factor(model.parts, observe(model, problem)[0])[0])
         seen = np.isfinite(problem.values).ravel()
         sizes = np.linalg.svd(np.nan_to_num(factor[np.ix_(seen, seen)]), compute_uv=False) ** 2
@@ -29,7 +31,7 @@ def near_singular(model: Model, problem: Problem) -> str | None:
         pairs: list[Any] = [part.separable() for part in model.parts]
         if not all(pairs):
             return None
-        changing = [pair for pair in pairs if not pair[1].constant] * (len(values) > 1) or pairs
+        changing = [pair for pair in pairs if not pair[1].constant and len(values) > 1] or pairs
         matrix = noise * np.eye(problem.shape[1])
         for space, time in changing:
             variance = np.min(np.asarray(time.marginal_variance(2))[-1])

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stjax.data.points import Data, Points
+from stjax.data.readings import Data
 from stjax.models.model import Model
 from stjax.models.problem import Problem
 from stjax.models.starting import detrended
@@ -29,7 +29,9 @@ def check_variation(model: Model, data: Data, problem: Problem) -> None:
     Counts may repeat, or follow the trend exactly, since their likelihood is bounded.
     """
     discrete = model.family is not None and model.family.discrete
-    for name, values in zip(data.variables, np.moveaxis(problem.values, 2, 0), strict=True):
+    for name, values in zip(
+        data.variables, np.moveaxis(np.asarray(problem.values), 2, 0), strict=True
+    ):
         if np.isnan(values).all():
             raise ValueError(
                 f"{name!r} has no readings; leave it out with data.select(variables=...)"
@@ -119,7 +121,7 @@ def check_repeats(model: Model, problem: Problem) -> None:
 
 def check_distinct(model: Model, data: Data, problem: Problem) -> None:
     """Raise if two stations share a place and nothing in the model can tell them apart."""
-    if isinstance(data, Points):
+    if data.index.listed:
         return check_repeats(model, problem)
     if not is_off(model.noise) or model.known_variance or model.family:
         return
@@ -127,12 +129,12 @@ def check_distinct(model: Model, data: Data, problem: Problem) -> None:
     if any(kernel is None or not is_off(kernel.white_share()) for kernel in kernels):
         return
     places = pd.DataFrame(np.asarray(problem.sites.position))
-    seen = np.isfinite(problem.values)
+    seen, names = np.isfinite(problem.values), data.index.site_names()
     for second in np.flatnonzero(places.duplicated()):
         for first in np.flatnonzero((places == places.iloc[second]).all(axis=1)[:second]):
             if (seen[:, first] & seen[:, second]).any():
                 raise ValueError(
-                    f"stations {str(data.sites[first])!r} and {str(data.sites[second])!r} are at "
+                    f"stations {str(names[first])!r} and {str(names[second])!r} are at "
                     "the same place, which a model with noise=0 cannot fit; give it noise or a "
                     "nugget, or merge them"
                 )

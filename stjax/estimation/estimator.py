@@ -29,6 +29,11 @@ class Options(NamedTuple):
     penalty: Callable[[Any], Any] | None = None
     priors: Mapping[str, Any] | None = None
 
+    @property
+    def penalised(self) -> bool:
+        """Whether the estimates maximise more than the likelihood."""
+        return self.penalty is not None or bool(self.priors)
+
 
 class Estimates(NamedTuple):
     """One fit, as arrays.
@@ -106,7 +111,7 @@ class Estimator(eqx.Module):
         values = self.free.values(x[: self.size])
         model = with_parameters(self.model, values)
         value, coefficients, root, memory = self.criterion.at(x[self.size :])(model, problem)
-        loss = -value
+        loss = -jnp.asarray(value)
         if self.options.penalty is not None:
             loss += self.options.penalty(model)
         for name, prior in (self.options.priors or {}).items():

@@ -4,15 +4,14 @@ import numpy as np
 
 from stjax.data.gaps import ragged_by_time
 from stjax.estimation.estimator import Estimator
-from stjax.estimation.vecchia import Vecchia
+from stjax.estimation.staging import has_stages
 from stjax.models.model import Model
 from stjax.models.problem import Problem
 from stjax.solvers import costs
-from stjax.solvers.choice import SOLVERS, affordable, plans
-from stjax.solvers.frames import lasting_apart, split
-from stjax.solvers.laplace.latent import working_model
+from stjax.solvers.choice import offers
+from stjax.solvers.diagonalisation import split, static_apart
 from stjax.solvers.neighbours.solver import why_not
-from stjax.space.events import Events
+from stjax.solvers.structured import affordable
 from stjax.starg.component import STARG
 
 
@@ -24,16 +23,8 @@ def expected_seconds(estimator: Estimator, problem: Problem, passes: float | Non
     """On two cores, to within a factor of about three; 0 where nothing is known."""
     chosen, model = estimator.criterion, estimator.model
     passes = passes or (costs.passes_of_fit(len(estimator.start)) if len(estimator.start) else 1)
-    if isinstance(chosen, Vecchia):
-        return (
-            costs.COMPILING
-            + passes / 2 * chosen.solver.flops(model.parts, problem) / costs.FLOPS_PER_SECOND
-        )
-    if chosen.solver_name not in SOLVERS or estimator.options.method not in ("ml", "reml"):
-        return 0.0
-    if model.family is not None:
-        model, passes = working_model(model), passes * costs.PASSES_OF_LAPLACE
-    return plans(model, problem, "likelihood", chosen.solver_name)[0].seconds(passes)
+    # Most passes of a search in stages see only a sample of the data.
+    return chosen.seconds(model, problem, passes / 2 if has_stages(estimator) else passes)
 
 
 def slow_notice(estimator: Estimator, problem: Problem) -> str | None:
@@ -42,14 +33,19 @@ def slow_notice(estimator: Estimator, problem: Problem) -> str | None:
     if seconds < costs.SLOW_SECONDS:
         return None
     amount, unit = (seconds / 3600, "hour") if seconds > 5400 else (seconds / 60, "minute")
-    cause, remedy = _explained(estimator.model, problem, estimator.criterion.solver_name)
+    cause, remedy = _explained(
+        estimator.model,
+        problem,
+        estimator.criterion.solver_name,
+        estimator.options.solver != "auto",
+    )
     return (
-        f"This fit will take roughly {amount:,.0f} {unit}{'s' * (round(amount) > 1)} on two "
+        f"This fit will take roughly {amount:,.0f} {unit}{'s' if round(amount) > 1 else ''} on two "
         f"cores, because {cause}. For a quicker one, {remedy}."
     )
 
 
-def _explained(model: Model, problem: Problem, solver: str) -> tuple[str, str]:
+def _explained(model: Model, problem: Problem, solver: str, asked: bool) -> tuple[str, str]:
     steps, sites, variables = problem.shape
     if solver == "neighbours":
         return f"of its {problem.values.size:,} cells", "use fewer neighbours or fewer parameters"
@@ -59,20 +55,23 @@ def _explained(model: Model, problem: Problem, solver: str) -> tuple[str, str]:
     remedy = "use solver='neighbours', which is an approximation"
     if why_not(model, problem):
         remedy = "use fewer sites, or LowRank(Bisquare(...), ...)"
-    best = next(filter(affordable, plans(model, problem, "likelihood")), None)
-    if best and best.solver.name != solver:
+    others = [plan for plan in offers(model, problem, "likelihood") if not isinstance(plan, str)]
+    best = min(filter(affordable, others), key=lambda plan: plan.flops, default=None)
+    if best and asked and best.solver.name != solver:
         return f"the {solver} solver was asked for", f"use solver={best.solver.name!r}"
-    if isinstance(problem.sites, Events) or solver == "joint":
+    if solver == "joint":
         return f"it factors a matrix over all {problem.values.size:,} cells", remedy
+    if problem.events is not None:
+        return f"of its size: {sites:,} points, by the {solver} solver", remedy
     if solver == "spectral" and isinstance(model.parts[0], STARG) and problem.gaps.ragged:
         remedy = "drop cells that are never seen, and give STARG weights=st.lattice.weights(data)"
     if solver in ("eigen", "spectral") and problem.gaps.ragged > 3 * sites:
         gaps = ragged_by_time(np.isnan(problem.values)).sum()
         return f"each of {gaps:,} gaps costs the square of the {sites:,} sites", remedy
-    if solver == "dense" and split(lasting_apart(model.parts)[0]) is None:
+    if solver == "dense" and split(static_apart(model.parts)[0]) is None:
         cause = f"its components share no eigenvectors, so each of {steps:,} times costs"
         return (
             f"{cause} the cube of {sites * variables:,} series",
-            f"keep one changing field, or {remedy}",
+            f"keep one spatio-temporal field, or {remedy}",
         )
     return f"of its size: {steps:,} times at {sites:,} sites, by the {solver} solver", remedy

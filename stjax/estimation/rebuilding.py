@@ -31,7 +31,7 @@ def fit_and_rebuild(model: Model, run: Callable[[Model, frozenset[str]], Fitted]
     fit = run(model, frozenset())
     basis = getattr(fit.model.components[name], "basis")  # noqa: B009
     sites = _with_covariates(basis.normative, fit)
-    prefix = f"{name}." * bool(name)
+    prefix = f"{name}." if name else ""
     kernel = frozenset(f"{prefix}basis.{p.name}" for p in parameters(basis))
     cov, change, rounds, evaluations = _covariance(fit, sites), np.inf, 0, fit.report.evaluations
     while change > _SETTLED and rounds < _ROUNDS:

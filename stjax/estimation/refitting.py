@@ -7,6 +7,7 @@ import numpy as np
 from stjax.estimation.estimator import Estimator, Options
 from stjax.estimation.methods import criterion
 from stjax.estimation.report import FitWarning
+from stjax.estimation.staging import search
 from stjax.models.model import Model
 from stjax.models.problem import Problem
 from stjax.numerics.parameters import with_parameters
@@ -16,7 +17,7 @@ def refitted(model: Model, problem: Problem, options: Options) -> Model:
     chosen = criterion(model, problem, options.method, options.solver)
     to_terms = np.eye(problem.design.shape[2] * problem.shape[2])
     estimator = Estimator.of(model, chosen, to_terms, options)
-    found = estimator.run(problem)
+    found = search(estimator, problem)
     if not found.converged:
         warnings.warn(
             "A refit without the held-out data did not converge.", FitWarning, stacklevel=2

@@ -15,10 +15,6 @@ class FitWarning(UserWarning):
     """A fit did not converge, sits on a boundary, or has a singular Hessian."""
 
 
-class ApproximationWarning(UserWarning):
-    """`solver="auto"` found no exact solver that could take the data."""
-
-
 @dataclasses.dataclass(frozen=True)
 class Report:
     """Plain numbers and text, which is all of a fit that is neither the model nor the data.
@@ -62,7 +58,7 @@ class Report:
             for term, gone in zip(terms, absorbed.any(axis=1), strict=True)
             if gone
         ]
-        if estimator.options.penalty is not None or estimator.options.priors:
+        if estimator.options.penalised:
             notes.append(
                 "Estimates and errors include the penalty or priors; the log-likelihood does not."
             )
@@ -103,6 +99,15 @@ class Report:
             observed=observed,
             notes=tuple(dict.fromkeys([*self.notes, note])),
         )
+
+    def trend(self, to_terms: np.ndarray) -> Evaluation:
+        """The estimated trend, for the orthonormal columns that `to_terms` maps to the terms."""
+        if "trend" not in self.params:
+            return Evaluation.without_trend(np.array(self.loglik))
+        to_terms = np.kron(to_terms, np.eye(self.params["trend"].shape[1]))
+        own = self.spread["trend"].reshape(len(to_terms), -1)[:, -len(to_terms) :]
+        both = (np.nan_to_num(array) for array in (self.params["trend"].ravel(), own))
+        return Evaluation(np.array(self.loglik), *(np.linalg.solve(to_terms, x) for x in both))
 
     def outcome(self) -> str:
         """How the search ended."""

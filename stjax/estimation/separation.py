@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pandas as pd
 
-from stjax.data.panel import Panel
+from stjax.data.readings import Data
 from stjax.models.encoder import Encoder
 from stjax.models.model import Model
 from stjax.models.problem import Problem
@@ -16,16 +16,16 @@ _MOST_NAMED = 8
 _prior = compiling.jit(SeparationPrior.of)
 
 
-def separation_warning(model: Model, problem: Problem, encoder: Encoder, data: Panel) -> str | None:
+def separation_warning(model: Model, problem: Problem, encoder: Encoder, data: Data) -> str | None:
     """What to tell the user, if any cell is separated. `problem` is of `data` or its first rows."""
     if model.family is None or not can_separate(model.family) or not problem.design.shape[2]:
         return None
     separated = np.asarray(_prior(model.family, problem).weight) > 0
     if not separated.any():
         return None
-    lookup, (steps, sites, _) = encoder.lookup(data), problem.shape
+    lookup, (steps, sites, _) = encoder.lookup(encoder.cells(data)), problem.shape
     covariates = {
-        name: np.broadcast_to(lookup(name)[:steps], (steps, sites))
+        name: np.broadcast_to(np.asarray(lookup(name))[:steps], (steps, sites))
         for name in encoder.trend.covariates
     }
     most, findings = model.family.with_trials(problem.trials).most, []

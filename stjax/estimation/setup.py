@@ -6,25 +6,26 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stjax.data.points import Data
-from stjax.estimation import data_checks
+from stjax.data.readings import Data
+from stjax.estimation import data_checks, staging
 from stjax.estimation.conditioning import near_singular
 from stjax.estimation.estimator import Estimates, Estimator, Options
 from stjax.estimation.methods import criterion
 from stjax.estimation.notice import SlowFitWarning, slow_notice
 from stjax.estimation.report import Report
 from stjax.estimation.separation import separation_warning
-from stjax.estimation.vecchia import Vecchia, staged
 from stjax.models import starting
 from stjax.models.encoder import Encoder
 from stjax.models.families.names import suggestion
 from stjax.models.model import Model
-from stjax.models.point_encoder import encode
 from stjax.models.problem import Problem
 from stjax.numerics.optimize import Curvature, Point
 from stjax.numerics.parameters import check_parameters, parameters, with_parameters
 from stjax.numerics.progress import progress_bar
 from stjax.solvers import costs
+from stjax.solvers.criteria import Likelihood
+from stjax.solvers.neighbours.solver import Neighbours
+from stjax.solvers.posterior import SINGULAR
 
 
 class Fitted(NamedTuple):
@@ -51,7 +52,7 @@ class Setup(NamedTuple):
 
         `once` says that it serves a single fit, for which the wait for the compiler matters.
         """
-        encoder = encode(model, data)
+        encoder = Encoder(model, data)
         problem, variables = encoder.problem(data), len(data.variables)
         observed, terms = int(np.isfinite(data.values).sum()), len(encoder.trend.names) * variables
         data_checks.check_distinct(model, data, problem)
@@ -65,8 +66,8 @@ class Setup(NamedTuple):
         free = sum(np.size(p.value) for p in parameters(model) if p.name not in options.fixed)
         passes = (costs.passes_of_fit(free) if free else 1) if once else None
         chosen = criterion(model, problem, options.method, options.solver, passes)
-        if isinstance(chosen, Vecchia):
-            options = options._replace(solver=chosen.solver.text)
+        if isinstance(solver := getattr(chosen, "solver", None), Neighbours):
+            options = options._replace(solver=solver.text)
         estimator = Estimator.of(
             model, chosen, np.kron(encoder.trend.to_terms, np.eye(variables)), options
         )
@@ -81,19 +82,24 @@ class Setup(NamedTuple):
         try:
             found = search(self.estimator, self.problem, progress, guess)
         except ValueError:
-            self.estimator.criterion.check(self.estimator.model, self.problem, self.encoder)
+            with self.encoder.naming(self.encoder.origin):
+                self.estimator.criterion.diagnose(self.estimator.model, self.problem)
             raise
         fitted = self.finish(found)
         doubts = (
             near_singular(fitted.model, self.problem),
             data_checks.offset_warning(fitted.model, self.problem),
             separation_warning(fitted.model, self.problem, self.encoder, self.encoder.origin),
+            self._trend_warning(fitted.model),
         )
-        if isinstance(chosen := self.estimator.criterion, Vecchia):
-            terms = self.estimator.to_terms, self.encoder.trend.names
-            doubts += (chosen.solver.trend_warning(fitted.model, self.problem, *terms),)
         problems = (*fitted.report.problems, *filter(None, doubts))
         return fitted._replace(report=dataclasses.replace(fitted.report, problems=problems))
+
+    def _trend_warning(self, model: Model) -> str | None:
+        chosen, terms = self.estimator.criterion, self.encoder.trend.names
+        if not isinstance(chosen, Likelihood):
+            return None
+        return chosen.solver.trend_warning(model, self.problem, self.estimator.to_terms, terms)
 
     def finish(self, found: Estimates) -> Fitted:
         values, estimator = self.problem.values, self.estimator
@@ -131,8 +137,7 @@ def search(
             bar.set_postfix_str(f"best {-best:.3f}", refresh=False)
             bar.update()
 
-        run = staged if isinstance(estimator.criterion, Vecchia) else Estimator.run
-        found = run(estimator, problem, tick, guess)
+        found = staging.search(estimator, problem, tick, guess)
     if not np.isfinite(found.loglik):
-        raise ValueError("the covariance of the data is singular; give the model noise or a nugget")
+        raise ValueError(SINGULAR)
     return found

@@ -9,8 +9,7 @@ from stjax.frk.model import AdaptiveFRK, BinnedEncoder
 from stjax.frk.recursion import Path, Rates, State, recurse
 from stjax.frk.statistics import BinMoments, Products, bin_moments, products
 from stjax.models.problem import Problem
-from stjax.posterior.targets import Targets
-from stjax.solvers.request import chunks
+from stjax.solvers.request import Moments, Request, chunks
 from stjax.space.binning import BinnedBasis
 from stjax.space.sites import Sites
 
@@ -51,23 +50,22 @@ class Kriger:
         path: Path,
         rows: np.ndarray,
         ahead: np.ndarray,
-        targets: Targets,
-        index: np.ndarray,
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The signal's `(time, target, 1)` mean and variance at the targets that `index` picks.
+        request: Request,
+    ) -> Moments:
+        """The signal's `(time, target, 1)` mean and variance at the requested sites.
 
         Each time is served by one of the path's `rows`, as its forecast where `ahead`.
         """
         path = Path(*(array[rows.clip(0)] for array in path))
         coefficients = np.where(ahead[:, None], path.forecast, path.estimate)
         cov = model.calibration * path.cov + (path.idle + ahead)[:, None, None] * path.revisions
-        mean, variance = np.empty((2, len(rows), len(index), 1))
-        for chunk in chunks(len(index), max(_CHUNK // coefficients.size, 16)):
-            parts = self.at(targets.sites.take(index[chunk]))[None], targets.design(index[chunk])
+        mean, variance = np.empty((2, len(rows), len(request.sites), 1))
+        for chunk in chunks(len(request.sites), max(_CHUNK // coefficients.size, 16)):
+            parts = self.at(request.sites.take(chunk))[None], request.design(chunk)
             cells = len(parts[1]), len(chunk)
             columns = np.concatenate([np.broadcast_to(x, (*cells, x.shape[2])) for x in parts], 2)
             mean[:, chunk] = columns @ coefficients[..., None]
             variance[:, chunk, 0] = np.einsum("...a,...a->...", columns @ cov, columns)
         blind = (rows < 0) | ~path.started
         mean[blind], variance[blind] = np.nan, np.inf
-        return mean, np.maximum(variance, 0)
+        return Moments(mean, np.maximum(variance, 0))

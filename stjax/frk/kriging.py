@@ -10,9 +10,10 @@ from stjax.frk.model import AdaptiveFRK, BinnedEncoder
 from stjax.frk.one_time import moment_estimates
 from stjax.numerics.arrays import in_float64
 from stjax.numerics.parameters import check_parameters
-from stjax.posterior import labelling
 from stjax.posterior.distributions import Transformed
-from stjax.posterior.targets import Targets
+from stjax.posterior.history import History
+from stjax.posterior.requests import request_for
+from stjax.posterior.targets import targets_of, warn_of_holes
 from stjax.solvers.request import chunks
 from stjax.space.bases import Basis
 
@@ -68,7 +69,7 @@ def fixed_rank_krige(
         raise ValueError("the trend fits the readings exactly, so there is no variance to estimate")
 
     labels = np.unique(encoder.bins[seen], return_inverse=True)[1]
-    root, noise = moment_estimates(functions, labels, residuals, scale, noise, weighted)
+    root, noise = moment_estimates(functions, labels, np.asarray(residuals), scale, noise, weighted)
     # With S K Sᵀ = F Fᵀ, kriging is a regression on [F, T] with a unit prior on F's coefficients.
     columns = np.hstack([functions @ root, design]) / np.sqrt(noise * scale)[:, None]
     prior = np.arange(columns.shape[1]) < root.shape[1]
@@ -76,15 +77,15 @@ def fixed_rank_krige(
     coefficients = cov @ (columns.T @ (residuals / np.sqrt(noise * scale)))
     coefficients[~prior] += shift
 
-    targets = Targets(encoder, data, at, np.zeros(1, dtype=int))
+    targets = targets_of(History(data), data, at, data.times, None, recent=False)
     targets.require(encoder.trend.covariates)
-    mean, variance = np.empty((2, 1, len(targets.sites), 1))
-    for chunk in chunks(len(targets.sites), 2**14):
-        terms = np.broadcast_to(targets.design(chunk)[0], (len(chunk), len(shift)))
-        rows = np.hstack([np.asarray(basis.matrix(targets.sites.take(chunk))) @ root, terms])
+    request = request_for(encoder, targets)
+    mean, variance = np.empty((2, 1, len(request.sites), 1))
+    for chunk in chunks(len(request.sites), 2**14):
+        terms = np.broadcast_to(request.design(chunk)[0], (len(chunk), len(shift)))
+        rows = np.hstack([np.asarray(basis.matrix(request.sites.take(chunk))) @ root, terms])
         mean[0, chunk, 0], variance[0, chunk, 0] = rows @ coefficients, (rows @ cov * rows).sum(1)
-    labelling.warn_of_holes(mean, variance, targets.times, targets.places.sites)
-    coords = targets.coordinates()
-    law = Transformed(mean, np.maximum(variance, 0), model.transform)
-    found = labelling.dataset(law.summary(level), level, coords)
+    warn_of_holes(targets, encoder.covariates, mean, variance)
+    predictive = Transformed(mean, np.maximum(variance, 0), model.transform)
+    found = targets.dataset(predictive.summary(level), level=level)
     return found.squeeze(["time", "variable"], drop=True).assign_attrs(noise=float(noise))

@@ -1,15 +1,18 @@
 """`AdaptiveFRK`: the settings of the recursion, and how it reads a panel."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import equinox as eqx
 import numpy as np
 
 from stjax.data.panel import Panel
+from stjax.data.points import Points
+from stjax.data.readings import Data
 from stjax.models.component import check_part
 from stjax.models.encoder import Encoder
 from stjax.models.problem import Problem
+from stjax.models.terms import Lookup
 from stjax.models.transforms import Transform, as_transform
 from stjax.models.trend import Trend
 from stjax.numerics.constraints import Positive
@@ -60,6 +63,7 @@ class AdaptiveFRK(eqx.Module):
     transform: Transform = constant()
     family: ClassVar[None] = None
     offset: ClassVar[None] = None
+    step_is_elapsed: ClassVar[None] = None
     ridge: Any = parameter(Positive())
     rho_trend: Any = parameter(Positive(or_zero=True))
     rho_cov: Any = parameter(Positive(or_zero=True))
@@ -131,16 +135,15 @@ class _BasisTrend(Trend):
     """A trend whose terms are the functions of a bound basis."""
 
     def __init__(self, basis: Basis, encoder: Encoder) -> None:
-        axes = encoder.origin.coord_names
+        self.basis, self.encoder, self.terms, self.names = basis, encoder, None, list(basis.names)
+        self.covariates = [*encoder.origin.coord_names, *basis.covariates]
+        self._orthonormalise(encoder.own.covariate, None)
 
-        def columns(table: Mapping[str, np.ndarray]) -> Any:
-            position = encoder.position(np.column_stack([table[name] for name in axes]))
-            sites = Sites(position, np.full(len(position), -1), dict(table), encoder.origin.lonlat)
-            return basis.matrix(sites)
-
-        self.columns, self.names = columns, list(basis.names)
-        self.covariates = [*axes, *basis.covariates]
-        self._orthonormalise(encoder.lookup(encoder.origin), None, None)
+    def columns(self, lookup: Lookup) -> np.ndarray:
+        origin, table = self.encoder.origin, {name: lookup(name)[0] for name in self.covariates}
+        position = self.encoder.position(np.column_stack([table[n] for n in origin.coord_names]))
+        sites = Sites(position, np.full(len(position), -1), table, origin.lonlat)
+        return np.asarray(self.basis.matrix(sites))[None]
 
 
 class BinnedEncoder(Encoder):
@@ -152,6 +155,11 @@ class BinnedEncoder(Encoder):
     """
 
     def __init__(self, model: AdaptiveFRK, data: Panel) -> None:
+        if isinstance(data, Points):
+            raise TypeError(
+                "fixed rank kriging by moments needs a Panel; for Points, use its exact twin "
+                "st.Model(st.LowRank(basis, time))"
+            )
         super().__init__(model, data)  # pyright: ignore[reportArgumentType]
         if data.shape[2] > 1:
             raise ValueError(
@@ -161,7 +169,7 @@ class BinnedEncoder(Encoder):
         basis, trend = (b and self._anchored(b) for b in (model.basis, model.trend_basis))
         assert basis is not None
         check_parameters(model.transform, complete=True)
-        lookup = self.lookup(data)
+        lookup = self.own.covariate
         # The ridge acts on these columns, so they must not depend on where later gaps fall.
         self.trend = _BasisTrend(trend, self) if trend else Trend(model.trend, lookup, None)
         bins = model.bins or default_count(self.anchor, basis.size)
@@ -174,7 +182,7 @@ class BinnedEncoder(Encoder):
         check_parameters(basis, complete=True)
         return basis.bind(self.anchor)
 
-    def problem(self, data: Panel) -> Problem:
+    def problem(self, data: Data) -> Problem:
         """With the values on the model's scale."""
         problem = super().problem(data)
         if problem.known is not None and (np.isfinite(problem.values) & (problem.known == 0)).any():

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, NoReturn, Self
 
 import numpy as np
 
+from stjax.data.targets import Targets
 from stjax.estimation.report import FitWarning, Report
 from stjax.frk import tuning
 from stjax.frk.kriger import Kriger
@@ -17,9 +18,9 @@ from stjax.numerics.arrays import in_float64
 from stjax.numerics.memory import TooLargeError
 from stjax.posterior.history import History
 from stjax.posterior.predictor import Predictor
-from stjax.posterior.targets import Targets
+from stjax.posterior.requests import request_for
 from stjax.solvers import costs
-from stjax.solvers.request import Moments
+from stjax.solvers.request import Moments, Request
 
 _MOST_FLOPS = costs.MOST_FLOPS / 100
 
@@ -44,7 +45,7 @@ def _check_reach(lead: int) -> None:
 class AdaptivePredictor(Predictor):
     """`resumed` is the kriger and the recursion's end, where an update has them already."""
 
-    model: AdaptiveFRK
+    model: AdaptiveFRK  # pyright: ignore[reportIncompatibleVariableOverride]
     encoder: BinnedEncoder  # pyright: ignore[reportIncompatibleVariableOverride]
     resumed: dataclasses.InitVar[tuple[Kriger, _Latest] | None] = None
 
@@ -62,23 +63,38 @@ class AdaptivePredictor(Predictor):
         return self._run(self.model, self.problem)[1] if self.latest.first else self.latest.path
 
     def moments(self, targets: Targets, lead: int | None) -> Moments:
-        steps, last = targets.steps, self.history.steps - 1
+        request = self._request(targets)
+        steps, last = request.steps, self.history.steps - 1
         rows = np.minimum(steps - (lead or 0), last)
         _check_reach(int((steps - rows).max()))
         path, first = self.latest.path, self.latest.first
         if rows.min() < first:
             path, first = self.path, 0
-        sites = np.arange(len(targets.sites))
-        return self.kriger.moments(self.model, path, rows - first, steps > rows, targets, sites)
+        return self.kriger.moments(self.model, path, rows - first, steps > rows, request)
 
-    def noise_at(self, targets: Targets, model: AdaptiveFRK | None = None) -> np.ndarray:
+    def _request(self, targets: Targets) -> Request:
+        if targets.listed:
+            raise ValueError("AdaptiveFRK predicts at sites and times=, not at Points")
+        return request_for(self.encoder, targets)
+
+    def one_step_ahead(self) -> Moments:
+        return self.moments(self.targets(), 1)
+
+    def leave_site_out(self, *, if_cheaper_than: int | None = None) -> None:
+        return None
+
+    def at(self, model: Any) -> NoReturn:
+        raise ValueError("parameter_error needs a likelihood, and this model has none")
+
+    @property
+    def posterior(self) -> NoReturn:  # pyright: ignore[reportIncompatibleVariableOverride]
+        raise ValueError(NO_LIKELIHOOD.format("posterior to draw from"))
+
+    def noise_at(self, targets: Targets, model: AdaptiveFRK | None = None) -> np.ndarray:  # pyright: ignore[reportIncompatibleMethodOverride]
         model = model or self.model
         targets.require(list(model.known_variance))
-        scale = self.encoder.known(targets.lookup)
+        scale = self.encoder.known(targets)
         return model.calibration * model.noise * (1 if scale is None else scale)
-
-    def errors(self, key: Any, targets: Targets, n: int) -> NoReturn:
-        raise ValueError(NO_LIKELIHOOD.format("posterior to draw from"))
 
     def updated(self, history: History, report: Report) -> tuple[Self, Report]:
         rows, (before, past, _) = self.encoder.problem(history.latest), self.latest
@@ -98,19 +114,23 @@ class AdaptivePredictor(Predictor):
                 "by='blocks' with a few blocks"
             )
 
-    def without(self, index: np.ndarray, targets: Targets, refit: bool) -> tuple[Any, Moments]:
-        rest = self.problem.take(np.setdiff1d(np.arange(self.problem.shape[1]), index))
+    def predict_held_out(
+        self, places: np.ndarray, targets: Targets, refit: bool
+    ) -> tuple[Any, Moments]:
+        rest = self.problem.take(np.setdiff1d(np.arange(self.problem.shape[1]), places))
         model = self._retuned(rest) if refit else self.model
-        path, ahead = self._run(model, rest)[1], np.zeros(len(targets.steps), dtype=bool)
-        return model, self.kriger.moments(model, path, targets.steps, ahead, targets, index)
+        path, request = self._run(model, rest)[1], self._request(targets).take(places)
+        ahead = np.zeros(len(request.steps), dtype=bool)
+        return model, self.kriger.moments(model, path, request.steps, ahead, request)
 
     def ahead(self, targets: Targets, lead: int, refit_on: int | None) -> tuple[Any, Moments]:
         if lead != 1:
             raise ValueError(f"horizon is {lead!r}, but AdaptiveFRK forecasts only 1 step")
         model = self.model if refit_on is None else self._retuned(self.problem.until(refit_on))
         path = self.path if refit_on is None else self._run(model, self.problem)[1]
-        ahead, sites = np.ones(len(targets.steps), dtype=bool), np.arange(len(targets.sites))
-        return model, self.kriger.moments(model, path, targets.steps - 1, ahead, targets, sites)
+        request = self._request(targets)
+        ahead = np.ones(len(request.steps), dtype=bool)
+        return model, self.kriger.moments(model, path, request.steps - 1, ahead, request)
 
     def _retuned(self, problem: Problem) -> AdaptiveFRK:
         model, report = tuning.tune(self.model, self.encoder, self.kriger, problem, self.options)

@@ -69,9 +69,9 @@ class HeldOutError(Criterion):
 
 def held_out(model: AdaptiveFRK, encoder: BinnedEncoder, problem: Problem) -> np.ndarray:
     """Which of the problem's sites score the tuning. The draw is the same each time."""
-    usable, wanted = np.isfinite(problem.values).any(axis=(0, 2)), model.holdout
+    usable, wanted = np.asarray(np.isfinite(problem.values).any(axis=(0, 2))), model.holdout
     if isinstance(wanted, tuple):
-        named = find(encoder.origin.sites.astype(str), list(wanted), "site")
+        named = find(encoder.origin.index.site_names().astype(str), list(wanted), "site")
         held = np.isin(problem.sites.identity, named)
     else:
         count = wanted if isinstance(wanted, int) else max(round(wanted * usable.sum()), 1)

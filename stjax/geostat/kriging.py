@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 
 from stjax.data import Panel, Points
+from stjax.data.index import Index
 from stjax.data.labels import listed
 from stjax.estimation.wald import normal_quantile
 from stjax.geostat.global_kriging import kriging
@@ -15,7 +16,7 @@ from stjax.geostat.surfaces import as_panel, readings_of, site_covariates, surfa
 from stjax.geostat.variogram_fit import VariogramFit
 from stjax.numerics.arrays import in_float64
 from stjax.numerics.parameters import check_parameters
-from stjax.posterior.places import as_places, stations_at
+from stjax.posterior.places import as_places
 from stjax.posterior.reach import warn_if_far
 from stjax.space.bases import Polynomial, as_count
 from stjax.space.correlation import Kernel, check_kernel
@@ -77,12 +78,15 @@ def krige(
         )
     seen = np.flatnonzero(np.isfinite(values[0]))
     network = Sites.at(data.coords, lonlat=data.lonlat)
-    places = as_places(as_panel(at), data, any_id=True)
-    warn_if_far(places, data)
+    places = as_places(as_panel(at), data.index, any_id=True)
+    warn_if_far(places, data.index)
     sites, targets = network.take(seen), _targets(data, network, places)
 
     trend = Polynomial(degree).bind(sites)
-    known, table = site_covariates(data, data).iloc[seen], site_covariates(places, data)
+    known, table = (
+        site_covariates(data.index, data.index).iloc[seen],
+        site_covariates(places, data.index),
+    )
     design = surface_design(trend, sites, known, covariates, "the data")
     target_design = surface_design(trend, targets, table, covariates, "at")
     if mean is not None:
@@ -116,7 +120,10 @@ def krige(
     axes = zip(data.coord_names, np.array(places.coords).T, strict=True)
     return xr.Dataset(
         {name: ("site", part) for name, part in parts.items()},
-        coords={"site": places.sites.to_numpy(), **{name: ("site", axis) for name, axis in axes}},
+        coords={
+            "site": np.asarray(places.labels.sites),
+            **{name: ("site", axis) for name, axis in axes},
+        },
         attrs={"level": level, "sill": sill},
     )
 
@@ -142,10 +149,11 @@ def _check_rank(design: np.ndarray, names: list[str]) -> None:
         raise ValueError(f"the trend terms {terms} are collinear at the stations; drop one")
 
 
-def _targets(data: Panel, network: Sites, places: Panel) -> Sites:
+def _targets(data: Panel, network: Sites, places: Index) -> Sites:
     position = np.asarray(places.coords)
     if data.lonlat:
         position = to_cartesian(position, local_frame(np.asarray(data.coords)))
-    station = stations_at(places, position, data, network.position, by_place=False)
+    assert places.labels.sites is not None
+    station = data.index.network.by_name(places.coords, places.labels.sites, data.sites)
     identity = np.where(station >= 0, station, len(network) + np.arange(len(station)))
     return Sites(position, identity, lonlat=data.lonlat)

@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 
 from stjax.data import Panel, Points
+from stjax.data.export import site_table
+from stjax.data.index import Index
 from stjax.data.labels import find, listed
 from stjax.data.limits import check_cells
-from stjax.models.point_encoder import number_places
 from stjax.space.bases import Polynomial
 from stjax.space.longitudes import continuous, unbroken
 from stjax.space.sites import Sites
@@ -23,15 +24,15 @@ def as_panel(data: Any) -> Any:
         return data
     row = np.zeros(len(data), int)
     if data.times is not None:
-        row = data.clock.periods(*data.clock.measure(data.times))
-    station = pd.Series(number_places(np.asarray(data.coords), data.lonlat, data.sites))
+        row = data.clock.periods(data.index.time)[0]
+    station = pd.Series(data.index.station)
     column = station.groupby([station, station.groupby([station, row]).cumcount()]).ngroup()
     first = np.unique(column, return_index=True)[1]
     shape = (row.max() + 1, len(first), len(data.variables))
     check_cells(int(np.prod(shape)), "these points, arranged by time and place,")
     values = np.full(shape, np.nan)
     values[row, column] = data.values
-    table = pd.DataFrame(data.labels.columns)
+    table = site_table(data.index)
     steady = table.loc[:, (table.groupby(column).nunique() <= 1).all()].iloc[first]
     named = data.sites is not None and pd.Index(data.sites[first]).is_unique
     return Panel(
@@ -60,12 +61,12 @@ def readings_of(data: Panel, variable: str | None) -> np.ndarray:
     return values
 
 
-def site_covariates(places: Panel, data: Panel) -> pd.DataFrame:
+def site_covariates(places: Index, data: Index) -> pd.DataFrame:
     """The site table of `places`, with its coordinates named and counted as in `data`."""
     axes = list(np.asarray(places.coords).T)
     if data.lonlat:
         axes[0] = continuous(axes[0], unbroken(np.asarray(data.coords)[:, 0]))
-    return places.site_table.assign(**dict(zip(data.coord_names, axes, strict=True)))
+    return site_table(places).assign(**dict(zip(data.coord_names, axes, strict=True)))
 
 
 def surface_design(

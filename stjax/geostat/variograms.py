@@ -101,6 +101,6 @@ def _residuals(
     if degree is None and not len(covariates):
         return sites, values
     trend = Polynomial(degree or 0).bind(sites)
-    table = site_covariates(data, data).iloc[used]
+    table = site_covariates(data.index, data.index).iloc[used]
     design = surface_design(trend, sites, table, covariates, "the data")
     return sites, detrend(values, design)

@@ -116,7 +116,7 @@ def run_adjoint(system: System, run: Pass, mixing: Array, after: Any = None) -> 
     return Adjoint(constant, varying, score, information, scores, errors)
 
 
-Inputs = tuple[System, Array, Array]
+_Arguments = tuple[System, Array, Array]
 """A system, its `(time, series, column)` data, and a matrix to add to their Gram matrix."""
 
 
@@ -132,7 +132,9 @@ def _segments(system: System, seen: Mask) -> int:
     return segments_for(len(seen), len(system.cov), series)
 
 
-def _value_and_gradient(inputs: Inputs, seen: Mask, flat: int, steady: bool) -> tuple[Profile, Any]:
+def _value_and_gradient(
+    inputs: _Arguments, seen: Mask, flat: int, steady: bool
+) -> tuple[Profile, Any]:
     system, columns, extra = inputs
     segments = _segments(system, seen)
     if segments > 1:
@@ -146,7 +148,7 @@ def _value_and_gradient(inputs: Inputs, seen: Mask, flat: int, steady: bool) -> 
 
 
 def _in_segments(
-    inputs: Inputs, seen: Mask, flat: int, steady: bool, segments: int
+    inputs: _Arguments, seen: Mask, flat: int, steady: bool, segments: int
 ) -> tuple[Profile, Array, Adjoint]:
     """Keep only the state at the start of each segment, and filter it again on the way back."""
     system, columns, extra = inputs
@@ -180,7 +182,7 @@ def _in_segments(
     return result, mixing, Adjoint(constant, varying, score, info, scores, errors)
 
 
-def _value(inputs: Inputs, seen: Mask, flat: int, steady: bool) -> Profile:
+def _value(inputs: _Arguments, seen: Mask, flat: int, steady: bool) -> Profile:
     system, columns, extra = inputs
     if _segments(system, seen) > 1:
         return _value_and_gradient(inputs, seen, flat, steady)[0]  # jit drops the backward pass

@@ -22,7 +22,7 @@ from stjax.kalman.forward import (
 )
 from stjax.kalman.gains import Gains, update_cov
 from stjax.kalman.operators import apply, sandwich, to_array, transposed
-from stjax.kalman.riccati import closed_loop, join, one_step
+from stjax.kalman.riccati import close_loop, join, one_step
 from stjax.kalman.statespace import System
 from stjax.numerics.derivatives import with_gradient
 from stjax.numerics.gls import Profile, profile
@@ -104,11 +104,11 @@ def run_parallel(system: System, columns: Array, seen: Mask) -> Pass:
     gains, logdets = at_each_time(system, update_cov, _after(system.cov, ends), seen)
 
     def mean_map(matrices: dict[str, Any], gains: Gains, values: Array) -> tuple[Array, Array]:
-        return closed_loop(matrices, gains)[0], predict_mean(matrices, product(gains.gain, values))
+        return close_loop(matrices, gains)[0], predict_mean(matrices, product(gains.gain, values))
 
-    passages, shifts = at_each_time(system, mean_map, gains, columns)
-    shifts = shifts.at[0].add(product(passages[0], system.mean))
-    predicted = lax.associative_scan(jax.vmap(_compose), (passages, shifts))[1]
+    closed_loops, shifts = at_each_time(system, mean_map, gains, columns)
+    shifts = shifts.at[0].add(product(closed_loops[0], system.mean))
+    predicted = lax.associative_scan(jax.vmap(_compose), (closed_loops, shifts))[1]
 
     def update(matrices: dict[str, Any], mean: Array, *inputs: Any) -> tuple[Array, Array]:
         results = filter_means(System(matrices, {}, mean, system.cov), *_as_series(inputs))
@@ -122,8 +122,8 @@ def _scores(system: System, gains: Gains, innovations: Array) -> tuple[Array, Ar
     """For each time, `r` and `N` of the next state."""
 
     def score_map(matrices: dict[str, Any], gains: Gains, innovation: Array) -> tuple[Array, ...]:
-        passage, white = closed_loop(matrices, gains)
-        return passage.T, product(white.T, innovation), product(white.T, white)
+        closed_loop, white = close_loop(matrices, gains)
+        return closed_loop.T, product(white.T, innovation), product(white.T, white)
 
     maps = at_each_time(system, score_map, gains, innovations)
     _, scores, information = lax.associative_scan(jax.vmap(_compose), maps, reverse=True)

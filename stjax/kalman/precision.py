@@ -27,15 +27,15 @@ def site_precisions(system: System, run: Pass, sites: int) -> Float[Array, "site
     def factors(matrices: dict[str, Any], gains: Gains, info: Information) -> tuple[None, Any]:
         lift = transposed(matrices["design"])
         gain = apply(matrices["transition"], gains.gain)
-        passage = to_array(matrices["transition"]).T - apply(lift, gain.T)
+        closed_loop = to_array(matrices["transition"]).T - apply(lift, gain.T)
         return None, (
             -gain.T,
-            passage,
+            closed_loop,
             apply(lift, info.observation) - info.cross.T,
             info.observation,
         )
 
-    rows, passages, columns, own = information_pass(system, run, 0 * run.next_cov, factors)[2]
+    rows, closed_loops, columns, own = information_pass(system, run, 0 * run.next_cov, factors)[2]
     steps, series, states = rows.shape
     variables, length = series // sites, math.isqrt(steps) + 1
 
@@ -45,7 +45,9 @@ def site_precisions(system: System, run: Pass, sites: int) -> Float[Array, "site
 
     rows = rows.reshape(steps, variables, sites, states).transpose(0, 2, 1, 3)
     columns = columns.reshape(steps, states, variables, sites).transpose(0, 3, 2, 1)
-    within, *across = lax.map(lambda x: _upper(*x), tuple(map(in_runs, (rows, passages, columns))))
+    within, *across = lax.map(
+        lambda x: _upper(*x), tuple(map(in_runs, (rows, closed_loops, columns)))
+    )
     upper = _upper(*across)[0]
     runs, width = within.shape[0], within.shape[2]
     upper = upper.reshape(sites, runs, width, runs, width)
@@ -60,30 +62,30 @@ def site_precisions(system: System, run: Pass, sites: int) -> Float[Array, "site
 class Factors(NamedTuple):
     """For each time, with the batch last: the precision of a bank between selected times.
 
-    Within one time it is `own`. For `t < s` it is `reading[s] passage[..] ... pushed[t]`, with the
-    passages of the selected times in between. Each leads to the state predicted at the next
+    Within one time it is `own`. For `t < s` it is `reading[s] L[..] ... K[t]`, with the closed-loop
+    transitions of the selected times in between. Each leads to the state predicted at the next
     selected time, or at the one after the last.
     """
 
     own: Float[Array, "time series series batch"]
     reading: Float[Array, "time series state batch"]
-    pushed: Float[Array, "time state series batch"]
-    passage: Float[Array, "time state state batch"]
+    predictive_gain: Float[Array, "time state series batch"]
+    closed_loop: Float[Array, "time state state batch"]
 
 
 def precision_factors(steps: Steps, selected: Bool[Array, " time"]) -> Factors:
-    weighted = each_product(turned(steps.pushed), steps.information())
-    later = onward(steps.passage, selected)
+    weighted = each_product(turned(steps.predictive_gain), steps.information())
+    later = onward(steps.closed_loop, selected)
     return Factors(
-        steps.precision + each_product(weighted, steps.pushed),
-        each_product(weighted, steps.passage) - steps.read(),
-        each_product(later, steps.pushed),
-        each_product(later, steps.passage),
+        steps.precision + each_product(weighted, steps.predictive_gain),
+        each_product(weighted, steps.closed_loop) - steps.read(),
+        each_product(later, steps.predictive_gain),
+        each_product(later, steps.closed_loop),
     )
 
 
 def smoother_factors(steps: Steps, transition: Array, selected: Array) -> tuple[Array, ...]:
-    """The smoothed state's slopes in the readings, as `own`, `reading` and `pushed` of `Factors`.
+    """The smoothed state's derivatives in the readings, as the first three of `Factors`.
 
     Each is `(time, state, ., batch)`, so the last is transposed.
     """
@@ -94,7 +96,7 @@ def smoother_factors(steps: Steps, transition: Array, selected: Array) -> tuple[
         own = product(kept, gains.gain)
         return own, kept - product(own, steps.design), -outer(lagged, later)
 
-    return jax.vmap(one)(steps.gains, steps.information(), onward(steps.passage, selected))
+    return jax.vmap(one)(steps.gains, steps.information(), onward(steps.closed_loop, selected))
 
 
 def selected_precisions(
@@ -103,22 +105,24 @@ def selected_precisions(
     """The precision between sorted `time * series + series` slots."""
     times, which = jnp.divmod(slots, len(steps.design))
     selected = jnp.zeros(len(steps.logdet), bool).at[times].set(True)
-    own, reading, pushed, passage = precision_factors(steps, selected)
+    own, reading, predictive_gain, closed_loop = precision_factors(steps, selected)
     own, reading = own[times, which], reading[times, which]
     leaves = jnp.append(times[1:] > times[:-1], False)
 
     def visit(effects: Array, slot: Any) -> tuple[Array, Array]:
         """`effects` are each earlier slot's on the state predicted at this time."""
-        reading, passage, earlier, leaves = slot
-        moved = jnp.where(earlier[:, None] & leaves, product(passage, effects), effects)
+        reading, closed_loop, earlier, leaves = slot
+        moved = jnp.where(earlier[:, None] & leaves, product(closed_loop, effects), effects)
         return moved, product(reading[None], effects)[0] * earlier[:, None]
 
-    effects = pushed[times, :, which].swapaxes(0, 1)
-    lower = lax.scan(visit, effects, (reading, passage[times], times < times[:, None], leaves))[1]
+    effects = predictive_gain[times, :, which].swapaxes(0, 1)
+    lower = lax.scan(visit, effects, (reading, closed_loop[times], times < times[:, None], leaves))[
+        1
+    ]
     return lower + lower.swapaxes(0, 1) + own[:, which] * (times == times[:, None])[..., None]
 
 
-def _upper(rows: Array, passages: Array, columns: Array) -> tuple[Array, Array, Array, Array]:
+def _upper(rows: Array, closed_loops: Array, columns: Array) -> tuple[Array, Array, Array, Array]:
     """The entries above the diagonal for `(step, site, width, state)` factors, as `(site, ., .)`.
 
     Also returns the three factors of the whole run, taken as one wide step.
@@ -126,13 +130,15 @@ def _upper(rows: Array, passages: Array, columns: Array) -> tuple[Array, Array, 
     steps, sites, width, states = rows.shape
 
     def step(carry: Any, inputs: Any) -> tuple[Any, Any]:
-        (later, whole), (index, row, passage, column) = carry, inputs
+        (later, whole), (index, row, closed_loop, column) = carry, inputs
         entries = jnp.einsum("nws,ncs->nwc", row, later)
-        later = lax.dynamic_update_slice_in_dim(later @ passage.T, column, index * width, axis=1)
-        return (later, passage @ whole), (entries, row @ whole)
+        later = lax.dynamic_update_slice_in_dim(
+            later @ closed_loop.T, column, index * width, axis=1
+        )
+        return (later, closed_loop @ whole), (entries, row @ whole)
 
     start = (jnp.zeros((sites, steps * width, states)), jnp.eye(states))
-    inputs = (jnp.arange(steps), rows, passages, columns)
+    inputs = (jnp.arange(steps), rows, closed_loops, columns)
     (later, whole), stacks = lax.scan(step, start, inputs, reverse=True)
     entries, rows = (lax.collapse(x.swapaxes(0, 1), 1, 3) for x in stacks)
     return entries, rows, whole, later

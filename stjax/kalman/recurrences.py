@@ -24,17 +24,17 @@ def turned(matrices: Float[Array, "time a b batch"]) -> Float[Array, "time b a b
     return matrices.swapaxes(1, 2)
 
 
-def _moved(passage: Array, state: Array, two_sided: bool) -> Array:
-    state = product(passage, state)
-    return outer(state, passage) if two_sided else state
+def _moved(closed_loop: Array, state: Array, two_sided: bool) -> Array:
+    state = product(closed_loop, state)
+    return outer(state, closed_loop) if two_sided else state
 
 
-def _scanned(passages: Array, added: Array, reverse: bool, two_sided: bool) -> Array:
+def _scanned(closed_loops: Array, added: Array, reverse: bool, two_sided: bool) -> Array:
     def step(state: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
         state = _moved(now[0], state, two_sided) + now[1]
         return state, state
 
-    return lax.scan(step, jnp.zeros_like(added[0]), (passages, added), reverse=reverse)[1]
+    return lax.scan(step, jnp.zeros_like(added[0]), (closed_loops, added), reverse=reverse)[1]
 
 
 def shifted(states: Array, *, reverse: bool = False, first: Any = 0) -> Array:
@@ -45,7 +45,7 @@ def shifted(states: Array, *, reverse: bool = False, first: Any = 0) -> Array:
 
 @functools.partial(jax.jit, static_argnames=("reverse", "two_sided"))
 def recurrence(
-    passages: Float[Array, "time a a batch"],
+    closed_loops: Float[Array, "time a a batch"],
     added: Float[Array, "time a b batch"],
     *,
     reverse: bool = False,
@@ -55,13 +55,13 @@ def recurrence(
 
     def residual(states: Array) -> Array:
         before = shifted(states, reverse=reverse)
-        return states - jax.vmap(_moved, (0, 0, None))(passages, before, two_sided)
+        return states - jax.vmap(_moved, (0, 0, None))(closed_loops, before, two_sided)
 
     def forth(_: Any, added: Array) -> Array:
-        return _scanned(passages, added, reverse, two_sided)
+        return _scanned(closed_loops, added, reverse, two_sided)
 
     def back(_: Any, added: Array) -> Array:
-        adjoints = turned(shifted(passages, reverse=not reverse))
+        adjoints = turned(shifted(closed_loops, reverse=not reverse))
         return _scanned(adjoints, added, not reverse, two_sided)
 
     return lax.custom_linear_solve(residual, added, forth, back)
@@ -87,23 +87,30 @@ def _next_covs_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (matrices, start, seen), (moved, moved_start, _) = primals, tangents
     covs = _next_covs(*primals)
     steps = Steps.at(matrices, shifted(covs, first=start), seen)
-    pushed, passage = steps.pushed, steps.passage
+    predictive_gain, closed_loop = steps.predictive_gain, steps.closed_loop
 
-    def added(pushed: Array, passage: Array, cov: Array) -> Array:
-        change = product(moved["transition"], cov) - product(pushed, product(moved["design"], cov))
-        half = outer(change, passage)
+    def added(predictive_gain: Array, closed_loop: Array, cov: Array) -> Array:
+        change = product(moved["transition"], cov) - product(
+            predictive_gain, product(moved["design"], cov)
+        )
+        half = outer(change, closed_loop)
         total = half + half.swapaxes(0, 1) + moved["state_cov"]
-        return total + outer(pushed * moved["obs_var"], pushed) if "obs_var" in moved else total
+        return (
+            total + outer(predictive_gain * moved["obs_var"], predictive_gain)
+            if "obs_var" in moved
+            else total
+        )
 
-    terms = jax.vmap(added)(pushed, passage, shifted(covs, first=start))
+    terms = jax.vmap(added)(predictive_gain, closed_loop, shifted(covs, first=start))
     first = (
-        _moved(passage[0], moved_start, True) * (jnp.arange(len(seen)) == 0)[:, None, None, None]
+        _moved(closed_loop[0], moved_start, True)
+        * (jnp.arange(len(seen)) == 0)[:, None, None, None]
     )
-    return covs, recurrence(passage, terms + first, two_sided=True)
+    return covs, recurrence(closed_loop, terms + first, two_sided=True)
 
 
 class Steps(NamedTuple):
-    """The filter in terms of predicted states: `a ← passage a + pushed y`.
+    """The filter on predicted states: `a ← L a + K y`, the closed-loop transition and the gain.
 
     Attributes:
         logdet: Of each time's innovation covariance `S`, and `precision` is `S⁻¹`.
@@ -112,8 +119,8 @@ class Steps(NamedTuple):
     logdet: Float[Array, "time batch"]
     gains: Gains
     precision: Float[Array, "time series series batch"]
-    pushed: Float[Array, "time state series batch"]
-    passage: Float[Array, "time state state batch"]
+    predictive_gain: Float[Array, "time state series batch"]
+    closed_loop: Float[Array, "time state state batch"]
     design: Float[Array, "series state batch"]
 
     @classmethod
@@ -125,9 +132,9 @@ class Steps(NamedTuple):
     def at(cls, matrices: dict[str, Array], covs: Array, seen: Mask) -> "Steps":
         def one(cov: Array, seen: Array) -> Any:
             gains, logdet = update_cov(matrices, cov, seen)
-            pushed = product(matrices["transition"], gains.gain)
-            passage = matrices["transition"] - product(pushed, matrices["design"])
-            return logdet, gains, gains.precision(), pushed, passage
+            predictive_gain = product(matrices["transition"], gains.gain)
+            closed_loop = matrices["transition"] - product(predictive_gain, matrices["design"])
+            return logdet, gains, gains.precision(), predictive_gain, closed_loop
 
         return cls._make([*jax.vmap(one)(covs, seen), matrices["design"]])
 
@@ -137,25 +144,27 @@ class Steps(NamedTuple):
 
     def errors(self, columns: Float[Array, "time series column batch"]) -> Array:
         """Of predicting each time from those before it."""
-        means = shifted(recurrence(self.passage, each_product(self.pushed, columns)))
+        means = shifted(recurrence(self.closed_loop, each_product(self.predictive_gain, columns)))
         return columns - jax.vmap(product, (None, 0))(self.design, means)
 
     def solved(self, errors: Array) -> Array:
         """`K⁻¹ Z` from the errors of `Z`, where `K` is the covariance of all the readings."""
         added = each_product(turned(self.read()), errors)
-        scores = shifted(recurrence(turned(self.passage), added, reverse=True), reverse=True)
-        return each_product(self.precision, errors) - each_product(turned(self.pushed), scores)
+        scores = shifted(recurrence(turned(self.closed_loop), added, reverse=True), reverse=True)
+        return each_product(self.precision, errors) - each_product(
+            turned(self.predictive_gain), scores
+        )
 
     def information(self) -> Float[Array, "time state state batch"]:
         """`N`: what the later readings tell of the state that is predicted after each time."""
         added = jax.vmap(product, (0, None))(turned(self.read()), self.design)
-        found = recurrence(turned(self.passage), added, reverse=True, two_sided=True)
+        found = recurrence(turned(self.closed_loop), added, reverse=True, two_sided=True)
         return shifted(found, reverse=True)
 
 
-def onward(passages: Float[Array, "time a a batch"], stops: Bool[Array, " time"]) -> Array:
-    """For each time, the product of the later passages, up to the next stop or the end."""
-    identity = jnp.eye(passages.shape[1], dtype=passages.dtype)[..., None]
-    ends = shifted(stops.astype(passages.dtype), reverse=True, first=1)[:, None, None, None]
-    later = turned(shifted(passages, reverse=True)) * (1 - ends)
+def onward(closed_loops: Float[Array, "time a a batch"], stops: Bool[Array, " time"]) -> Array:
+    """For each time, the product of the later `L`, up to the next stop or the end."""
+    identity = jnp.eye(closed_loops.shape[1], dtype=closed_loops.dtype)[..., None]
+    ends = shifted(stops.astype(closed_loops.dtype), reverse=True, first=1)[:, None, None, None]
+    later = turned(shifted(closed_loops, reverse=True)) * (1 - ends)
     return turned(recurrence(later, jnp.broadcast_to(ends * identity, later.shape), reverse=True))

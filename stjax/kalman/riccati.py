@@ -23,17 +23,17 @@ class Stretch(NamedTuple):
     """The filter's run from the covariance `start` to `end`.
 
     Attributes:
-        passage: `A`, which carries an error in the first predicted state to the end.
+        closed_loop: `A`, which carries an error in the first predicted state to the end.
         information: `J`, the curvature of the stretch's log-likelihood in its first mean.
     """
 
     start: Array
     end: Array
-    passage: Array
+    closed_loop: Array
     information: Array
 
 
-def closed_loop(matrices: dict[str, Any], gains: Gains) -> tuple[Array, Array]:
+def close_loop(matrices: dict[str, Any], gains: Gains) -> tuple[Array, Array]:
     """`F (I - K H)`, and the whitened design `L⁻¹ H`."""
     design = to_array(matrices["design"])
     kept = identity_like(gains.cov) - product(gains.gain, design)
@@ -43,20 +43,20 @@ def closed_loop(matrices: dict[str, Any], gains: Gains) -> tuple[Array, Array]:
 def one_step(matrices: dict[str, Any], cov: Array, seen: Array) -> Stretch:
     """The stretch of a single time, from the predicted covariance `cov`."""
     gains, _ = update_cov(matrices, cov, seen)
-    passage, white = closed_loop(matrices, gains)
-    return Stretch(cov, predict_cov(matrices, gains.cov), passage, product(white.T, white))
+    closed_loop, white = close_loop(matrices, gains)
+    return Stretch(cov, predict_cov(matrices, gains.cov), closed_loop, product(white.T, white))
 
 
 def join(first: Stretch, second: Stretch) -> Stretch:
     """The stretch that runs through `first` and then `second`."""
     excess = first.end - second.start
     system = identity_like(excess) + product(excess, second.information)
-    solved = jnp.linalg.solve(system, jnp.hstack([first.passage, excess]))
-    passage, excess = jnp.split(solved, 2, axis=1)
-    information = product(first.passage.T, product(second.information, passage))
+    solved = jnp.linalg.solve(system, jnp.hstack([first.closed_loop, excess]))
+    closed_loop, excess = jnp.split(solved, 2, axis=1)
+    information = product(first.closed_loop.T, product(second.information, closed_loop))
     return Stretch(
         first.start,
-        second.end + symmetrize(sandwich(second.passage, excess)),
-        product(second.passage, passage),
+        second.end + symmetrize(sandwich(second.closed_loop, excess)),
+        product(second.closed_loop, closed_loop),
         first.information + symmetrize(information),
     )

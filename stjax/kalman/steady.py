@@ -14,7 +14,7 @@ from stjax.kalman.differenced import check_differences, checked_errors, differen
 from stjax.kalman.forward import predict_cov
 from stjax.kalman.gains import update_cov
 from stjax.kalman.operators import to_array
-from stjax.kalman.riccati import Stretch, closed_loop, join, one_step
+from stjax.kalman.riccati import Stretch, close_loop, join, one_step
 from stjax.kalman.statespace import StateSpace
 from stjax.numerics.arrays import in_float64, is_traced
 from stjax.numerics.linalg import symmetrize
@@ -74,7 +74,7 @@ def steady_state(
     if shared is not None:
         moments = predict_cov(own, cov), cov, shared + matrices["transition"] @ gains.gain
     predicted, filtered, gain = map(np.asarray, moments)
-    radius = _radius(closed_loop(matrices, gains)[0])
+    radius = _radius(close_loop(matrices, gains)[0])
     return SteadyState(
         predicted, filtered, gain, radius, radius < 1 - _MARGIN, math.isfinite(radius)
     )
@@ -131,7 +131,7 @@ def _limit(matrices: dict[str, Array], cov: Any) -> tuple[Array, bool]:
                 raise ValueError("the covariance of the observations is singular; add obs_cov")
             return cov * np.nan, False
         largest = np.maximum(largest, np.diag(cov))
-        if _close(cov, earlier, largest, 1e-12) and _radius(stretch.passage) < 1e-3:
+        if _close(cov, earlier, largest, 1e-12) and _radius(stretch.closed_loop) < 1e-3:
             return cov, True
     # A cycle whose period is a power of 2 would pass the first test.
     others = earlier, _run(matrices, cov, 0).end

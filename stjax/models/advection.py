@@ -10,11 +10,13 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from stjax.kalman.operators import Repeated
 from stjax.kalman.simulation import simulate_columns
 from stjax.kalman.statespace import StateSpace
-from stjax.models.component import Component, Readout, check_part, standardised
+from stjax.models.component import Component, Readout, check_part
+from stjax.models.estimable import standardised
 from stjax.numerics.arrays import namespace
 from stjax.numerics.constraints import Covariance, Interval, Real
 from stjax.numerics.linalg import inverse_cholesky, regression, symmetric_root
 from stjax.numerics.parameters import constant, fill, parameter, replace
+from stjax.space.correlation import check_kernel
 from stjax.space.kernels import Kernel
 from stjax.space.sites import Sites, distances
 from stjax.time import moments
@@ -45,6 +47,11 @@ class Advection(Component):
 
     def __check_init__(self) -> None:
         check_part(self.space, Kernel, "Advection", "space", "st.Exponential()")
+        check_kernel(self.space, "Advection")
+
+    @property
+    def counts_stations(self) -> bool:
+        return False
 
     def bind(self, sites: Sites, variables: int) -> Self:
         axes = min(sites.position.shape[1], 2)

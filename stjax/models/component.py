@@ -6,13 +6,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from stjax.data.index import Index
 from stjax.kalman import prior
 from stjax.kalman.operators import to_array
 from stjax.kalman.simulation import simulate_columns
 from stjax.kalman.statespace import StateSpace, add_models
+from stjax.models.estimable import Estimable
+from stjax.numerics.arrays import is_traced
 from stjax.numerics.eigenbasis import Modes
 from stjax.space.bases import Basis
 from stjax.space.events import Events
@@ -34,7 +36,7 @@ class Readout(NamedTuple):
     variance: Any
 
 
-class Component(eqx.Module):
+class Component(Estimable):
     """A zero-mean Gaussian field over time, site and variable.
 
     A subclass defines `state_space` or, if it is stationary but not Markov, `autocovariance`.
@@ -97,7 +99,13 @@ class Component(eqx.Module):
         if process is None and not self.marginal:
             return "is defined on a fixed network of sites; use Separable, Metric or Gneiting"
         if process is not None and not process.stationary:
-            return f"has a {type(process).__name__}, which is not stationary; use Continuous or AR"
+            if process.outline().diffuse:
+                return (
+                    f"has a {type(process).__name__} that starts diffuse, and so is not stationary "
+                    "and has no covariance; give it initial_cov="
+                )
+            if events.step is not None and not is_traced(events.step) and events.step.min() < 0:
+                return f"has a {type(process).__name__}, which starts at the data's first time"
         if process is None and type(self).autocovariance is Component.autocovariance:
             form = eqx.filter_eval_shape(type(self).state_space, self, events.places())
             if form.initial_cov is not None or form.diffuse:
@@ -147,15 +155,6 @@ class Component(eqx.Module):
         """The time covariates that drive its mean."""
         return ()
 
-    @property
-    def start_rank(self) -> int:
-        """Components of lower rank take their share of the data first, for starting values."""
-        return 2
-
-    def labels(self, name: str) -> list[list[str]] | None:
-        """For a summary: names along each axis of one of its parameters, where there are any."""
-        return None
-
     def why_no_new_sites(self) -> str | None:
         """Why it cannot be predicted away from the fitted sites, or `None` if it can."""
         if self.marginal or self.reads_out:
@@ -167,30 +166,19 @@ class Component(eqx.Module):
         pair = self.separable()
         return not (self.low_rank() or (pair and pair[0].white))
 
-    def anchored(self, sites: Sites, residuals: np.ndarray) -> Self:
-        """Before `bind` in a fit: settle from the data whatever decides the component's size."""
+    def aligned(self, index: Index) -> Self:
+        """The component with anything that it holds by site name in the order of a grid's sites."""
         return self
 
-    def aligned(self, names: pd.Index) -> Self:
-        """The component with anything that it holds by site name in the order of these."""
-        return self
+    @property
+    def counts_stations(self) -> bool:
+        """Whether `bind` reads where the stations are, or how many. Traced places then stand in
+        for concrete ones, and a program serves no others."""
+        return True
 
     def bind(self, sites: Sites, variables: int) -> Self:
         """The component with its parameters broadcast, and anchored to these concrete sites."""
         return self
-
-    def start(
-        self, sites: Sites, residuals: np.ndarray, inputs: Inputs, share: float
-    ) -> tuple[Self, np.ndarray]:
-        """Fill unset parameters so as to explain `share` of the variance of the residuals.
-
-        They are `(time, site, variable)` with gaps. Also returns what is left for the others.
-        """
-        return self, residuals
-
-    def start_noise(self, residuals: np.ndarray) -> np.ndarray | None:
-        """Each variable's noise variance, if it can tell that when it is the only component."""
-        return None
 
     def response(
         self, sites: Sites, inputs: Inputs, memory: Any = None
@@ -263,11 +251,3 @@ def check_part(part: Any, kind: type, owner: str, argument: str, example: str) -
     """Raise unless a constructor's argument is an instance of the right kind."""
     if not isinstance(part, kind):
         raise TypeError(f"{owner}'s {argument} must be something like {example}, not {part!r}")
-
-
-def standardised(residuals: np.ndarray) -> np.ndarray:
-    """`(replicate, site)` rows from `(time, site, variable)` data, each variable at unit scale."""
-    scale = np.sqrt(np.nansum(residuals**2, axis=(0, 1)) / np.isfinite(residuals).sum(axis=(0, 1)))
-    return (
-        (residuals / np.where(scale > 0, scale, 1)).swapaxes(1, 2).reshape(-1, residuals.shape[1])
-    )

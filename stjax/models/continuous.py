@@ -10,9 +10,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from stjax.kalman.statespace import StateSpace
-from stjax.models.component import Component, check_part, standardised
+from stjax.models.component import Component, check_part
+from stjax.models.estimable import standardised
 from stjax.numerics.constraints import Covariance, Interval, Positive
 from stjax.numerics.parameters import constant, fill, is_off, parameter, parameters, replace
+from stjax.space.correlation import check_kernel
 from stjax.space.events import Events
 from stjax.space.kernels import Exponential, Kernel
 from stjax.space.sites import Sites
@@ -22,7 +24,7 @@ from stjax.time.shapes import Structure, as_covariance
 from stjax.time.simple import Shocks
 
 
-def _lasting(series: np.ndarray, step: float) -> float:
+def _static_field(series: np.ndarray, step: float) -> float:
     """Roughly the time over which correlation falls to 1/e. One row, as of Points, tells none."""
     lag_one = moments.persistence(series).mean() if len(series) > 1 else 0.6
     return -step / np.log(max(lag_one, 0.3))
@@ -71,7 +73,7 @@ class Continuous(Shocks):
 
     def start(self, series: np.ndarray, inputs: Inputs) -> Self:
         # With nothing to go by, a kernel starts at half the distance between two places.
-        ends = Sites.at([[0.0], [2 * _lasting(series, float(self.step))]])
+        ends = Sites.at([[0.0], [2 * _static_field(series, float(self.step))]])
         kernel = self.kernel.start(ends, np.full((1, 2), np.nan))
         return replace(super().start(series, inputs), kernel=kernel)
 
@@ -107,6 +109,10 @@ class SpaceTime(Component):
         found = self.covariance(later, Events.mesh(second, np.arange(1), self.step, lags))
         return found.reshape(lags, len(first), *found.shape[1:])
 
+    @property
+    def counts_stations(self) -> bool:
+        return False
+
     def bind(self, sites: Sites, variables: int) -> Self:
         return replace(self, cov=as_covariance(self.cov, variables, "cov"))
 
@@ -115,7 +121,7 @@ class SpaceTime(Component):
     ) -> tuple[Self, np.ndarray]:
         started = fill(
             replace(self, space=self.space.start(sites, standardised(residuals))),
-            time_range=_lasting(residuals, float(self.step)),
+            time_range=_static_field(residuals, float(self.step)),
             cov=share * moments.covariance(residuals),
         )
         return started, residuals
@@ -149,6 +155,7 @@ class Metric(SpaceTime):
 
     def __check_init__(self) -> None:
         check_part(self.space, Kernel, "Metric", "space", "st.Matern()")
+        check_kernel(self.space, "Metric")
         if "range" not in [p.name for p in parameters(self.space)]:
             raise ValueError(
                 f"Metric needs a kernel with one range, which {type(self.space).__name__} is not; "
@@ -191,6 +198,7 @@ class Gneiting(SpaceTime):
 
     def __check_init__(self) -> None:
         check_part(self.space, Kernel, "Gneiting", "space", "st.Matern()")
+        check_kernel(self.space, "Gneiting")
         self.check_valid_in(np.inf)
 
     def start(
@@ -210,13 +218,19 @@ class Gneiting(SpaceTime):
         return found * jnp.exp(-max(axes, 2) / 2 * log_psi)
 
 
+def _in_continuous_time(node: Any) -> bool:
+    return isinstance(node, Continuous | SpaceTime)
+
+
+def in_continuous_time(model: Any) -> bool:
+    """Whether any part goes by the time that has passed, and not only by whole steps."""
+    return any(map(_in_continuous_time, jax.tree.leaves(model, is_leaf=_in_continuous_time)))
+
+
 def paced(model: Any, step: float) -> Any:
     """`model`, in which every part in continuous time knows how long the data's step is."""
 
-    def timed(node: Any) -> bool:
-        return isinstance(node, Continuous | SpaceTime)
-
     def tell(node: Any) -> Any:
-        return replace(node, step=np.array(step)) if timed(node) else node
+        return replace(node, step=np.array(step)) if _in_continuous_time(node) else node
 
-    return jax.tree.map(tell, model, is_leaf=timed)
+    return jax.tree.map(tell, model, is_leaf=_in_continuous_time)

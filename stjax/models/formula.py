@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from stjax.data.covariates import as_levels
+from stjax.data.targets import STEP
 from stjax.models.aliases import LEARNING, Respelt
 
 _NUMPY = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "sin", "cos", "tanh")
@@ -23,8 +24,6 @@ _FUNCTIONS = {*_NUMPY, *LEARNING, "harmonic", "I"}
 _SYNTAX = (ast.Expression, ast.Constant, ast.Load, ast.BinOp, ast.UnaryOp, ast.Compare, ast.List)
 _SYNTAX += (ast.keyword, ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Mod, ast.FloorDiv, ast.Pow)
 _SYNTAX += (ast.unaryop, ast.cmpop, ast.BitAnd, ast.BitOr)
-STEP = "step"
-"""The covariate that counts time steps from the first time of the fitted data."""
 
 
 def names_in(formula: str, has: Callable[[str], bool] = lambda _: False) -> list[str]:

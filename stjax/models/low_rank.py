@@ -8,7 +8,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from stjax.kalman.operators import to_array
 from stjax.kalman.statespace import StateSpace
-from stjax.models.component import Component, Readout, check_part, standardised
+from stjax.models.component import Component, Readout, check_part
+from stjax.models.estimable import standardised
 from stjax.numerics.parameters import replace
 from stjax.space.bases import Basis
 from stjax.space.sites import Sites
@@ -51,6 +52,10 @@ class LowRank(Component):
         if self.basis.interpolates:
             return None
         return f"{type(self.basis).__name__} has one state for each station and none for elsewhere"
+
+    @property
+    def counts_stations(self) -> bool:
+        return not self.basis.placed
 
     def bind(self, sites: Sites, variables: int) -> Self:
         basis = self.basis.bind(sites)

@@ -50,6 +50,10 @@ class Model(eqx.Module):
     frame: Any = constant(default=None, repr=False)
     family: Family | None = eqx.field(default=None, metadata={"optional": True})
     offset: str | float | None = eqx.field(static=True, default=None, metadata={"optional": True})
+    step_is_elapsed: Literal[True] | None = eqx.field(
+        static=True, default=None, repr=False, metadata={"optional": True}
+    )
+    """Set for fits of Points saved in format 2, whose trends count `step` in days."""
 
     def __init__(
         self,
@@ -81,7 +85,7 @@ class Model(eqx.Module):
         self.noise_by = noise_by
         single = isinstance(known_variance, str)
         self.known_variance = (known_variance,) if single else tuple(known_variance)
-        self.coefficients, self.frame = as_float(coefficients), None
+        self.coefficients, self.frame, self.step_is_elapsed = as_float(coefficients), None, None
 
     @property
     def parts(self) -> tuple[Component, ...]:
@@ -99,6 +103,11 @@ class Model(eqx.Module):
     @property
     def site_covariates(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(name for part in self.parts for name in part.site_covariates))
+
+    @property
+    def counts_stations(self) -> bool:
+        """Whether `bind` needs to know which the stations are, and not only their kind."""
+        return self.noise_by == "site" or any(part.counts_stations for part in self.parts)
 
     def with_parts(self, parts: Sequence[Component]) -> Self:
         return replace(self, components=OrderedDict(zip(self.components, parts, strict=True)))

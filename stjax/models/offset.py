@@ -1,10 +1,12 @@
 """A known term of the mean, such as the log of a population, from an expression in covariates."""
 
 import numpy as np
-import pandas as pd
+from jaxtyping import Float
 
+from stjax.data.covariates import is_text
 from stjax.models import formula as formulas
-from stjax.models.trend import Lookup, having
+from stjax.models.terms import Lookup, Terms, having
+from stjax.numerics.arrays import Numbers, namespace
 
 
 class Offset:
@@ -15,7 +17,7 @@ class Offset:
     """
 
     def __init__(self, expression: str | float, lookup: Lookup) -> None:
-        self.expression, self.columns, self.covariates = expression, None, []
+        self.expression, self.terms, self.covariates = expression, None, []
         if not isinstance(expression, str):
             return
         formula = f"0 + I({expression})"
@@ -23,27 +25,18 @@ class Offset:
             self.covariates = formulas.names_in(formula, having(lookup))
         except ValueError as error:
             raise ValueError(f"the offset {expression!r} cannot be used: {error}") from None
-        for name in (name for name in self.covariates if lookup(name).dtype == object):
-            raise ValueError(f"the offset {expression!r} needs numbers, but {name!r} is text")
+        if text := [name for name in self.covariates if is_text(lookup(name))]:
+            raise ValueError(f"the offset {expression!r} needs numbers, but {text[0]!r} is text")
         if not self.covariates:
             raise ValueError(f"the offset {expression!r} names no covariate; give a number instead")
-        self.columns = formulas.Columns(formula, self._table(lookup)[0])
-        if len(self.columns.names) != 1:
+        self.terms = Terms(formula, lookup, None, centred=False)
+        if len(self.terms.names) != 1:
             raise ValueError(f"the offset {expression!r} must give one number for each cell")
 
-    def _table(self, lookup: Lookup) -> tuple[dict[str, np.ndarray], np.ndarray]:
-        """The cells in which every covariate is known, and which those are."""
-        arrays = np.broadcast_arrays(*map(lookup, self.covariates))
-        complete = np.all([pd.notna(array) for array in arrays], axis=0)
-        columns = (array[complete].astype(float) for array in arrays)
-        return dict(zip(self.covariates, columns, strict=True)), complete
-
-    def __call__(self, lookup: Lookup) -> np.ndarray:
-        """`(time or 1, site or 1, 1)` values; NaN where they are unknown or not finite."""
-        if self.columns is None:
+    def __call__(self, lookup: Lookup, *, or_nothing: bool = False) -> Float[Numbers, "#t #s 1"]:
+        """NaN where it is unknown or not finite. With `or_nothing`, the log of 0 stays `-inf`."""
+        if self.terms is None:
             return np.full((1, 1, 1), self.expression)
-        table, complete = self._table(lookup)
-        values = np.full((*complete.shape, 1), np.nan)
-        if complete.any():
-            values[complete] = self.columns(table)
-        return np.where(np.isfinite(values), values, np.nan)
+        values = self.terms(lookup)
+        xp = namespace(values)
+        return xp.where(xp.isfinite(values) | (or_nothing & (values < 0)), values, np.nan)

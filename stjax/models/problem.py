@@ -11,18 +11,30 @@ from jaxtyping import Array, Bool, Float
 
 from stjax.data.gaps import Gaps, count_gaps
 from stjax.models.model import Model
+from stjax.models.noise import Noise
 from stjax.models.transforms import Untransformed
+from stjax.numerics.arrays import Numbers, is_traced, namespace
 from stjax.numerics.gls import regress
 from stjax.numerics.parameters import is_off, replace
 from stjax.space.events import Events, as_events
 from stjax.space.sites import Sites
 
-PSEUDO = "pseudo-variance"
-"""As a known variance: one for every cell, which the Laplace approximation will supply."""
+
+class ReadingError(ValueError):
+    """Something is wrong at one `(time, site, variable)` cell, which only labels can name."""
+
+    def __init__(self, template: str, cell: tuple[int, int, int]) -> None:
+        self.template, self.cell = template, cell
+        super().__init__(self.about(f"the cell {cell}"))
+
+    def about(self, where: str) -> str:
+        return self.template.replace("{where}", where)
 
 
 class Problem(eqx.Module):
-    """A panel, with all that a model reads from its labels turned into numbers.
+    """Data, with all that a model reads from their labels turned into numbers.
+
+    A list of readings is one row of cells, whose `sites` are `Events`.
 
     Attributes:
         values: `(time, site, variable)` on the data's scale, with NaN for gaps.
@@ -35,78 +47,87 @@ class Problem(eqx.Module):
         step: How long a step lasts: in days for dates, and otherwise in the times' own unit.
     """
 
-    values: Any
+    values: Numbers
     sites: Sites
-    design: Any
-    design_logdet: Any
-    inputs: dict[str, Any]
-    known: Any
+    design: Numbers
+    design_logdet: Numbers
+    inputs: dict[str, Numbers]
+    known: Numbers | None
     gaps: Gaps = eqx.field(static=True)
-    offset: Any = None
-    trials: Any = None
-    trend: Any = None
+    offset: Numbers | None = None
+    trials: Numbers | None = None
+    trend: Numbers | None = None
     step: float = eqx.field(static=True, default=1.0)
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        return self.values.shape[-3:]
+        *_, steps, sites, variables = self.values.shape
+        return steps, sites, variables
 
-    def with_values(self, values: np.ndarray) -> "Problem":
-        return replace(self, values=values, gaps=count_gaps(values))
+    @property
+    def events(self) -> Events | None:
+        """The sites, if they are those of a list."""
+        return self.sites if isinstance(self.sites, Events) else None
 
-    def _cellwise(self, change: Callable[[Any], Any]) -> dict[str, Any]:
-        """The arrays beside `values` that run over times and sites, each changed."""
-        names = ("design", "known", "offset", "trials")
-        return jax.tree.map(change, {name: getattr(self, name) for name in names})
+    def with_values(self, values: Numbers, added: int = 0) -> "Problem":
+        """Traced values are taken to have at most `added` more gaps."""
+        if self.events is not None:
+            return replace(self, values=values, gaps=Gaps(values.size, values.size))
+        more = Gaps(*(count + added for count in self.gaps))
+        return replace(self, values=values, gaps=more if is_traced(values) else count_gaps(values))
+
+    def map_cells(self, change: Callable[[Numbers, float], Numbers]) -> "Problem":
+        """With `change(array, fill)` for each array, beside `values`, that runs over the cells.
+
+        `fill` is a harmless value for it in a gap.
+        """
+        fills = {"design": 0.0, "known": 1.0, "offset": 0.0, "trials": 0.0}
+        arrays = {name: array for name in fills if (array := getattr(self, name)) is not None}
+        return replace(self, **{name: change(array, fills[name]) for name, array in arrays.items()})
 
     def take(self, index: np.ndarray) -> "Problem":
         """At some of the sites, which keep their identities."""
-
-        def cut(array: Any) -> Any:
-            return array if array.shape[1] == 1 else array[:, index]
-
-        part = replace(self, sites=self.sites.take(index), **self._cellwise(cut))
-        return part.with_values(self.values[:, index])
+        part = self.map_cells(lambda array, _: array if array.shape[1] == 1 else array[:, index])
+        return replace(part, sites=self.sites.take(index)).with_values(self.values[:, index])
 
     def without(self, index: np.ndarray) -> "Problem":
         """With gaps in place of the readings at some of the sites."""
         values = np.array(self.values)
         values[:, index] = np.nan
-        if isinstance(
-            self.sites, Events
-        ):  # No solver of Points reads `gaps`; folds share programs.
-            return replace(self, values=values)
         return self.with_values(values)
 
     def as_events(self) -> "Problem":
-        """In the form of Points: one row, of every cell."""
+        """As a list of every cell."""
+        steps, sites, _ = self.shape
 
-        def flat(array: Any) -> Any:
-            whole = np.broadcast_to(array, (*self.shape[:2], array.shape[2]))
-            return whole.reshape(1, self.shape[0] * self.shape[1], array.shape[2])
+        def flat(array: Numbers, _: float = 0.0) -> Numbers:
+            whole = namespace(array).broadcast_to(array, (steps, sites, array.shape[2]))
+            return whole.reshape(1, steps * sites, array.shape[2])
 
-        events = as_events(self.sites, self.shape[0], self.step)
-        return replace(self, sites=events, **self._cellwise(flat)).with_values(flat(self.values))
+        events = as_events(self.sites, steps, self.step)
+        return replace(self.map_cells(flat), sites=events).with_values(flat(self.values))
 
     def until(self, steps: int) -> "Problem":
         """The first `steps` times."""
-        if isinstance(self.sites, Events):
-            return self.without(np.flatnonzero(self.sites.step >= steps))
+        if self.events is not None:
+            return self.without(np.flatnonzero(self.events.step >= steps))
         inputs = {name: series[:steps] for name, series in self.inputs.items()}
-        part = replace(self, inputs=inputs, **self._cellwise(lambda x: x[:steps]))
+        part = replace(self.map_cells(lambda array, _: array[:steps]), inputs=inputs)
         return part.with_values(self.values[:steps])
 
     def joined(self, extra: Sites) -> "Problem":
         """With more sites, at which nothing is seen."""
 
-        def pad(array: Any) -> Any:
-            if array.shape[1] == 1:
-                return array
-            return np.pad(array, ((0, 0), (0, len(extra)), (0, 0)), "edge")
+        def pad(array: Numbers, fill: float) -> Numbers:
+            widths = (0, 0), (0, len(extra)), (0, 0)
+            return namespace(array).pad(array, widths, constant_values=fill)
 
-        whole = replace(self, sites=self.sites.join(extra), **self._cellwise(pad))
-        blank = np.full((self.shape[0], len(extra), self.shape[2]), np.nan)
-        return whole.with_values(np.concatenate([self.values, blank], axis=1))
+        whole = self.map_cells(
+            lambda array, fill: array if array.shape[1] == 1 else pad(array, fill)
+        )
+        added = self.shape[0] * len(extra) * self.shape[2]
+        whole = replace(whole, sites=self.sites.join(extra))
+        return whole.with_values(pad(self.values, np.nan), added)
 
 
 class Observations(eqx.Module):
@@ -135,6 +156,15 @@ class Observations(eqx.Module):
         return jnp.concatenate(
             [jnp.broadcast_to(design, (*self.seen.shape, self.terms)), self.data], axis=3
         )
+
+    def take(self, index: Array) -> "Observations":
+        """At some of the sites."""
+
+        def cut(array: Any) -> Any:
+            return array if is_off(array) or array.shape[1] == 1 else jnp.asarray(array)[:, index]
+
+        arrays = {name: cut(getattr(self, name)) for name in ("data", "seen", "design", "noise")}
+        return replace(self, sites=self.sites.take(index), **arrays)
 
     def extended(self, steps: int) -> "Observations":
         """With `steps` more times, at which nothing is seen."""
@@ -183,12 +213,9 @@ def driven_mean(
     return sum(mean for mean, _ in results), tuple(state for _, state in results)
 
 
-def noise_variance(noise: Any, known: Any) -> Any:
-    """Estimated plus known variances, with three axes, or `0.0` if there are neither."""
-    if is_off(noise):
-        return 0.0 if known is None else known
-    noise = noise.reshape((1,) * (3 - noise.ndim) + noise.shape)
-    return noise if known is None else noise + known
+def noise_variance(model: Model, problem: Problem) -> Numbers | float:
+    """That of each reading, with three axes, or `0.0` if there is none."""
+    return Noise.of(model, problem.known).at(problem.sites.identity)
 
 
 def observe(
@@ -213,9 +240,9 @@ def observe(
     shift = _least_squares(design, values, seen) if shift is None else shift
     if design.shape[2]:
         values = jnp.where(seen, values - (design[..., None] * shift).sum(axis=2), 0)
-    noise = noise_variance(model.noise, problem.known)
+    noise = noise_variance(model, problem)
     observations = Observations(values[..., None], seen, design, problem.sites, noise, problem.gaps)
-    return observations, Centring(shift, memory, log_jacobian)
+    return observations, Centring(jnp.asarray(shift), memory, log_jacobian)
 
 
 def _least_squares(design: Array, values: Array, seen: Array) -> Float[Array, "term variable"]:

@@ -2,13 +2,15 @@
 
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from stjax.kalman.operators import Repeated, to_array
 from stjax.kalman.statespace import StateSpace
-from stjax.models.component import Component, Readout, check_part, standardised
+from stjax.models.component import Component, Readout, check_part
+from stjax.models.estimable import standardised
 from stjax.numerics.linalg import regression, symmetric_root
 from stjax.numerics.parameters import replace
 from stjax.space.kernels import Kernel
@@ -42,6 +44,10 @@ class Separable(Component):
         return self.time.input_names
 
     @property
+    def site_covariates(self) -> tuple[str, ...]:
+        return tuple(self.space.site_covariates)
+
+    @property
     def start_rank(self) -> int:
         return 0 if self.time.constant else 2
 
@@ -52,6 +58,10 @@ class Separable(Component):
             f"{type(self.time).__name__} starts diffuse at each station, so its level elsewhere is "
             "unknown; give it initial_cov=, or put it in LowRank(basis, ...)"
         )
+
+    @property
+    def counts_stations(self) -> bool:
+        return False
 
     def bind(self, sites: Sites, variables: int) -> Self:
         return replace(self, time=self.time.bind(Layout(variables)))
@@ -101,8 +111,14 @@ class Separable(Component):
         own = targets.same_as(sites)
         weights, explained = own, own.sum(axis=1)
         if not self.space.white:
-            kriged = regression(self.space.matrix(sites, sites), self.space.matrix(targets, sites))
-            weights, explained = jnp.where(own.any(axis=1)[:, None], own, kriged[0]), kriged[1]
+            cov, cross = self.space.matrix(sites, sites), self.space.matrix(targets, sites)
+            # A target at a station is that station, plus a difference that is 0 but has a
+            # derivative by its place.
+            difference = cross - cov[own.argmax(axis=1)]
+            difference -= jax.lax.stop_gradient(difference)
+            at_station = own.any(axis=1, keepdims=True)
+            weights, explained = regression(cov, jnp.where(at_station, difference, cross))
+            weights += own
         left = jnp.where(own.any(axis=1), 0, self.space.diagonal(targets) - explained)
         design = to_array(self.time.state_space().design)
         loading = weights[:, None, None, :] * design[None, :, :, None]

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from stjax.models.encoder import Encoder
+from stjax.models.grid import Grid
 from stjax.models.model import Model
 from stjax.models.problem import Problem
 from stjax.numerics.parameters import fill, parameters, replace, with_parameters
@@ -20,7 +21,9 @@ def detrended(model: Model, problem: Problem) -> np.ndarray:
     )
     values = scale(np.asarray(problem.values)) - (0 if problem.offset is None else problem.offset)
     design = np.broadcast_to(problem.design, (*values.shape[:2], problem.design.shape[2]))
-    for series in np.moveaxis(values, 2, 0) if design.shape[2] else []:
+    if not design.shape[2]:
+        return values
+    for series in np.moveaxis(values, 2, 0):
         seen = ~np.isnan(series)
         rows = design[seen]
         series[seen] -= rows @ np.linalg.lstsq(rows.T @ rows, rows.T @ series[seen])[0]
@@ -30,6 +33,10 @@ def detrended(model: Model, problem: Problem) -> np.ndarray:
 def start(model: Model, encoder: Encoder, problem: Problem) -> Model:
     """`model` bound to the data, with a value for every parameter that was `None`."""
     model = replace(model, transform=model.transform.start())
+    grid = Grid.of(problem)
+    if grid is not None and grid.steps > 1 and 2 * grid.stations <= problem.shape[1]:
+        # Series of stations tell how a field moves in time, which a list does not.
+        problem = grid.lay_out(problem)
     residuals, sites = detrended(model, problem), problem.sites
     model = encoder.bind(model.with_parts([p.anchored(sites, residuals) for p in model.parts]))
     parts = list(model.parts)
@@ -48,9 +55,9 @@ def start(model: Model, encoder: Encoder, problem: Problem) -> Model:
             residuals = rest
     model = model.with_parts(parts)
     if model.noise is None:
-        model = fill(model, noise=_noise(model, residuals))
+        model = encoder.bind(fill(model, noise=_noise(model, residuals)))
     if model.family is not None:
-        left = _noise(replace(model, noise_by="variable"), residuals)
+        left = _noise(model, residuals)
         model = replace(model, family=model.family.start(np.asarray(problem.values), left))
     return neutral(model)
 
@@ -64,4 +71,4 @@ def _noise(model: Model, residuals: np.ndarray) -> Any:
         variance = 0.15 * np.minimum(
             variance, np.diag(moments.covariance(moments.changes(residuals)))
         )
-    return variance * np.ones((residuals.shape[1], 1)) if model.noise_by == "site" else variance
+    return variance

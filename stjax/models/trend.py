@@ -1,29 +1,17 @@
 """The design matrix of a trend, kept small and well conditioned."""
 
-from collections.abc import Callable, Mapping
-
+import jax.numpy as jnp
 import numpy as np
-import pandas as pd
+from jax import lax
+from jaxtyping import Array, Float
 
 from stjax.data.labels import listing
-from stjax.models import formula as formulas
-from stjax.models.origins import Origins
+from stjax.models.terms import Lookup, Terms
+from stjax.models.traced_formula import DistinctValues
+from stjax.numerics.arrays import Numbers, is_traced, namespace
 
-Lookup = Callable[[str], np.ndarray]
-"""A covariate by name, as a `(time or 1, site or 1)` array with NaN or `None` where unknown."""
-
-
-def having(lookup: Lookup) -> Callable[[str], bool]:
-    """Tells whether the data have a covariate."""
-
-    def has(name: str) -> bool:
-        try:
-            lookup(name)
-        except ValueError:
-            return False
-        return True
-
-    return has
+_COLLINEAR = 1e-10
+"""The share of a column's length that must be left once the earlier columns are taken out."""
 
 
 class Trend:
@@ -39,29 +27,38 @@ class Trend:
         logdet: Of `to_terms`.
     """
 
-    def __init__(self, formula: str | None, lookup: Lookup, seen: np.ndarray | None) -> None:
+    def __init__(
+        self,
+        formula: str | None,
+        lookup: Lookup,
+        seen: Numbers | None,
+        distinct: DistinctValues | None = None,
+    ) -> None:
         """`seen` marks the observed `(time, site, variable)` cells, if they are known."""
         formula = (formula or "0").strip()
-        self.columns, self.covariates, origins = None, [], None
+        self.terms, self.covariates = None, []
         self.names = ["mean"] if formula == "1" else []
         if formula not in ("0", "1"):
-            self.covariates = formulas.names_in(formula, having(lookup))
-            table, complete = _flatten({name: lookup(name) for name in self.covariates})
-            if not complete.any():
-                raise ValueError(f"no cell has all of the covariates {listing(self.covariates)}")
-            self.columns = formulas.Columns(formula, table)
-            self.names, origins = self.columns.names, Origins.of(self.columns, table)
-        self._orthonormalise(lookup, seen, origins)
+            self.terms = Terms(formula, lookup, distinct, centred=True)
+            self.names, self.covariates = self.terms.names, self.terms.covariates
+        self._orthonormalise(lookup, seen)
 
-    def _orthonormalise(
-        self, lookup: Lookup, seen: np.ndarray | None, origins: Origins | None
-    ) -> None:
-        self.to_terms = self._to_unit = np.eye(len(self.names))
-        self._origins = origins or Origins({}, self._to_unit)
-        if self.columns is not None and self.names:
-            self._to_unit = self._orthonormaliser(self.design(lookup), seen)
-            self.to_terms = self._origins.change @ self._to_unit
-        self.logdet = np.array(np.linalg.slogdet(self._to_unit)[1])
+    def columns(self, lookup: Lookup) -> Numbers:
+        """The terms themselves, about the middle of their data."""
+        return np.ones((1, 1, len(self.names))) if self.terms is None else self.terms(lookup)
+
+    def _orthonormalise(self, lookup: Lookup, seen: Numbers | None) -> None:
+        self._to_unit: Numbers = np.eye(len(self.names))
+        self.logdet: Numbers = np.zeros(())
+        if self.covariates and self.names:
+            design = self.design(lookup)
+            if is_traced(design):
+                self._to_unit, self.logdet = _traced_orthonormaliser(design, seen)
+            else:
+                seen = None if is_traced(seen) else seen
+                self._to_unit = self._orthonormaliser(np.asarray(design), seen)
+                self.logdet = np.array(np.linalg.slogdet(self._to_unit)[1])
+        self.to_terms = self._to_unit if self.terms is None else self.terms.change @ self._to_unit
 
     @property
     def is_reversible(self) -> bool:
@@ -72,23 +69,23 @@ class Trend:
     def from_terms(self, coefficients: np.ndarray) -> np.ndarray:
         """Those of the orthonormal columns, from `(term, ...)` ones of the terms."""
         if not self.is_reversible:
+            moved = self.terms.centres if self.terms else self.covariates
             raise ValueError(
-                f"the trend's powers of {listing(self._origins.centres)} are so far from their "
+                f"the trend's powers of {listing(moved)} are so far from their "
                 "origin that their coefficients have no digits left; write them with center(...)"
             )
         return np.linalg.solve(self.to_terms, coefficients)
 
-    def design(self, lookup: Lookup) -> np.ndarray:
+    def design(self, lookup: Lookup) -> Numbers:
         """The orthonormal columns; NaN in cells where a covariate is unknown."""
-        if self.columns is None:
-            return np.ones((1, 1, len(self.names)))
-        table, complete = _flatten({name: lookup(name) for name in self.covariates})
-        design = np.full((*complete.shape, len(self.names)), np.nan)
-        if complete.any():
-            design[complete] = self.columns(self._origins.moved(table))
-        return np.where(np.isfinite(design), design, np.nan) @ self._to_unit
+        columns = self.columns(lookup)
+        xp = namespace(columns, self._to_unit)
+        finite = xp.isfinite(columns)
+        return xp.where(
+            finite.all(axis=2, keepdims=True), xp.where(finite, columns, 0) @ self._to_unit, np.nan
+        )
 
-    def _orthonormaliser(self, design: np.ndarray, seen: np.ndarray | None) -> np.ndarray:
+    def _orthonormaliser(self, design: np.ndarray, seen: Numbers | None) -> np.ndarray:
         seen = np.ones((*design.shape[:2], 1), dtype=bool) if seen is None else seen
         flat = tuple(axis for axis in (0, 1) if design.shape[axis] == 1)
         counts = seen.sum(axis=flat, keepdims=True) * np.isfinite(design).all(axis=2, keepdims=True)
@@ -104,16 +101,18 @@ class Trend:
             )
             return np.asarray(np.linalg.qr(padded, mode="r"))
 
-        for weights in counts.T if counts.shape[1] > 1 else []:
-            self._check_rank(factor(weights))
-        triangle = factor(counts.sum(axis=1))
+        if counts.shape[1] > 1:
+            for weights in counts.T:
+                self._check_rank(factor(weights))
+        triangle = factor(np.asarray(counts).sum(axis=1))
         self._check_rank(triangle)
         return np.linalg.inv(triangle * np.sign(np.diag(triangle))[:, None])
 
     def _check_rank(self, triangle: np.ndarray) -> None:
         sizes = np.linalg.norm(triangle, axis=0)
         unit = triangle / np.where(sizes > 0, sizes, 1)
-        for index in np.flatnonzero(abs(np.diag(unit)) < 1e-10)[:1]:
+        if (collinear := abs(np.diag(unit)) < _COLLINEAR).any():
+            index = collinear.argmax()
             weights = np.linalg.lstsq(unit[:, :index], unit[:, index])[0]
             others = [self.names[i] for i in np.flatnonzero(abs(weights) > 1e-8)]
             relation = f"is collinear with {listing(others)}" if others else "is 0"
@@ -123,9 +122,28 @@ class Trend:
             )
 
 
-def _flatten(arrays: Mapping[str, np.ndarray]) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    """A table of the cells in which every covariate is known, and which those are."""
-    complete = np.ones((1, 1), dtype=bool)
-    for array in arrays.values():
-        complete = complete & pd.notna(array)
-    return {k: np.broadcast_to(v, complete.shape)[complete] for k, v in arrays.items()}, complete
+def _traced_orthonormaliser(design: Numbers, seen: Numbers | None) -> tuple[Array, Array]:
+    """The same in JAX, with its log-determinant, by Gram-Schmidt with reorthogonalisation.
+
+    A column that repeats earlier ones, such as a level that these rows lack, becomes 0. The change
+    of basis is held constant, which leaves every result and its derivatives as they are.
+    """
+    terms, weights = design.shape[2], jnp.isfinite(design).all(axis=2) * 1.0
+    if seen is not None:
+        shared = tuple(axis for axis in (0, 1) if design.shape[axis] == 1)
+        weights *= jnp.sum(seen, axis=2).sum(axis=shared, keepdims=True)
+    rows = jnp.nan_to_num(lax.stop_gradient(design)) * jnp.sqrt(weights / weights.sum())[..., None]
+    triangle = jnp.linalg.qr(jnp.pad(rows.reshape(-1, terms), ((0, terms), (0, 0))), mode="r")
+    least = max(_COLLINEAR, 100 * float(jnp.finfo(triangle.dtype).eps))
+
+    def add(change: Float[Array, "term term"], index: Array) -> tuple[Array, Array]:
+        mixture = (jnp.arange(terms) == index).astype(change.dtype)
+        for _ in range(2):
+            mixture -= change @ ((triangle @ change).T @ (triangle @ mixture))
+        size = jnp.linalg.norm(triangle @ mixture)
+        new = size > least * jnp.linalg.norm(triangle[:, index])
+        scale = 1 / jnp.where(new, size, 1)
+        return change.at[:, index].set(mixture * scale * new), jnp.log(scale)
+
+    change, logs = lax.scan(add, 0 * triangle, jnp.arange(terms))
+    return change, logs.sum()

@@ -8,7 +8,8 @@ from jaxtyping import Array, Float
 
 from stjax.kalman.operators import Operator, Repeated
 from stjax.kalman.statespace import StateSpace
-from stjax.models.component import Component, check_part, standardised
+from stjax.models.component import Component, check_part
+from stjax.models.estimable import standardised
 from stjax.numerics.arrays import namespace
 from stjax.numerics.constraints import Covariance, Real
 from stjax.numerics.parameters import fill, parameter, replace
@@ -69,10 +70,14 @@ class VaryingVAR(Component):
 
     @property
     def site_covariates(self) -> tuple[str, ...]:
-        return self.basis.covariates
+        return (*self.basis.covariates, *self.space.site_covariates)
 
     def anchored(self, sites: Sites, residuals: np.ndarray) -> Self:
         return replace(self, basis=self.basis.start(sites, standardised(residuals)))
+
+    @property
+    def counts_stations(self) -> bool:
+        return not self.basis.placed
 
     def bind(self, sites: Sites, variables: int) -> Self:
         basis, ar = self.basis.bind(sites), self.ar

@@ -61,5 +61,5 @@ def _warn_once() -> None:
         "stjax is computing in float32, in which likelihoods keep only a few digits. Call "
         "jax.config.update('jax_enable_x64', True) at start-up, or use solver='sqrt'.",
         PrecisionWarning,
-        stacklevel=4,
+        stacklevel=5,
     )

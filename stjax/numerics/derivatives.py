@@ -6,9 +6,11 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
+from stjax.numerics.arrays import is_traced
 from stjax.numerics.gls import Profile
 
 
@@ -91,3 +93,41 @@ def shortcut(fast: Callable[..., Any], plain: Callable[..., Any]) -> Callable[..
         return eqx.filter_jvp(plain, primals, tangents)
 
     return function
+
+
+def fixed_point(
+    step: Callable[[Any], tuple[Any, Any]], start: Any, tolerance: float, most: int
+) -> Any:
+    """The array at which `step`, which returns the next one and the size of its move, settles.
+
+    Under a trace, it is differentiated by the implicit function theorem and not by unrolling.
+    """
+    x, size = step(start)
+    if not is_traced(x):
+        for _ in range(most - 1):
+            if not size > tolerance:
+                break
+            x, size = step(x)
+        return x
+
+    def iterate(advance: Callable[[Array], tuple[Array, Array]], x: Array, least: Any) -> Array:
+        state = x, jnp.array(jnp.inf, x.dtype), 0
+        return lax.while_loop(
+            lambda state: (state[1] > least) & (state[2] < most),
+            lambda state: (*advance(state[0]), state[2] + 1),
+            state,
+        )[0]
+
+    def solve_linear(residual: Callable[[Array], Array], right: Array) -> Array:
+        def advance(x: Array) -> tuple[Array, Array]:
+            move = right - residual(x)
+            return x + move, abs(move).max()
+
+        return iterate(advance, right, tolerance**1.5 * abs(right).max())
+
+    return lax.custom_root(
+        lambda x: x - step(x)[0],
+        lax.stop_gradient(x),
+        lambda _, x: iterate(step, x, tolerance),
+        lambda linear, right: lax.custom_linear_solve(linear, right, solve_linear, solve_linear),
+    )

@@ -169,12 +169,28 @@ def inverse_eigenvalues(values: Float[Array, " a"]) -> Float[Array, " a"]:
     return safe_power(jnp.where(values > floor, values, 0), -1)
 
 
+@jax.custom_jvp
 def regression(cov: Float[Array, "a a"], cross: Float[Array, "b a"]) -> tuple[Array, Array]:
     """Weights `cross cov⁺`, and the variance that they explain in each of the `b` targets."""
     values, vectors = jnp.linalg.eigh(cov)
     rotated = cross @ vectors
     weights = rotated * inverse_eigenvalues(values)
     return weights @ vectors.T, (weights * rotated).sum(axis=1)
+
+
+@regression.defjvp
+def _regression_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    """It needs no derivative of the eigenvectors, which have none where eigenvalues tie."""
+    (cov, cross), (of_cov, of_cross) = primals, tangents
+    weights, explained = regression(cov, cross)
+    residual = of_cross - weights @ of_cov
+    inverse = regression(cov, jnp.eye(len(cov), dtype=cov.dtype))[0]
+    return (weights, explained), (
+        residual @ inverse,
+        (weights * (of_cross + residual)).sum(axis=1),
+    )
 
 
 def lost_digits(condition: float) -> str:

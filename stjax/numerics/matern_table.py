@@ -16,14 +16,14 @@ from stjax.numerics.bessel import matern
 _LOWEST, _HIGHEST, _BITS, _TERMS = -44, 12, 3, 8
 
 
-class Table(NamedTuple):
+class MaternTable(NamedTuple):
     """Coefficients of the correlation, and of its derivative in the order."""
 
     values: Float[Array, "piece term"]
     slopes: Float[Array, "piece term"]
 
 
-def tabulate(nu: Any) -> Table:
+def tabulate(nu: Any) -> MaternTable:
     nodes = np.cos(np.pi * (np.arange(_TERMS) + 0.5) / _TERMS)
     within = 1 + (np.arange(2**_BITS)[:, None] + (nodes + 1) / 2) / 2**_BITS
     x = (2.0 ** np.arange(_LOWEST, _HIGHEST)[:, None, None] * within).reshape(-1, _TERMS)
@@ -34,7 +34,7 @@ def tabulate(nu: Any) -> Table:
         return ((found - found[:, :1]) @ solve).at[:, -1].add(found[:, 0])
 
     nu = jnp.asarray(nu, float)
-    return Table(*jax.jvp(coefficients, (nu,), (jnp.ones_like(nu),)))
+    return MaternTable(*jax.jvp(coefficients, (nu,), (jnp.ones_like(nu),)))
 
 
 def _polynomial(coefficients: Array, x: Array) -> Array:
@@ -51,7 +51,7 @@ def _polynomial(coefficients: Array, x: Array) -> Array:
 
 
 @jax.custom_jvp
-def look_up(table: Table, nu: Array, x: Array) -> Array:
+def look_up(table: MaternTable, nu: Array, x: Array) -> Array:
     """`matern(nu, x)`, where `table` is `tabulate(nu)`."""
     return _polynomial(table.values, x)
 

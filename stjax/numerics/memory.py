@@ -16,7 +16,11 @@ _ASSUMED = contextvars.ContextVar[float | None]("assumed_memory", default=None)
 
 
 class TooLargeError(MemoryError, ValueError):
-    """No exact solver can take the problem on this machine."""
+    """The request needs more memory or time than this machine has."""
+
+    def __init__(self, cause: str, remedy: str | None = None) -> None:
+        super().__init__(cause if remedy is None else f"{cause}; {remedy}")
+        self.cause = cause
 
 
 def memory_limit() -> float:

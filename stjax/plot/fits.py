@@ -12,10 +12,10 @@ from stjax.data.panel import Panel
 from stjax.numerics.arrays import in_float64
 from stjax.plot import canvas
 from stjax.plot.curves import fan_after
-from stjax.plot.picking import quantity
 from stjax.plot.residuals import views
 from stjax.plot.surface import Surface
-from stjax.posterior import places, targets
+from stjax.posterior import places
+from stjax.posterior.targets import targets_of
 
 if TYPE_CHECKING:
     from stjax.workflow.results.fit import Fit
@@ -103,13 +103,14 @@ def principal_fields(
     anywhere = basis.interpolates and not fit.model.site_covariates
     if at is None and anywhere and len(data.coord_names) == 2:
         at = places.grid(data, 60)
-    where = targets.Targets(fit.encoder, data, at, np.arange(1))
-    functions = np.asarray(basis.matrix(where.sites))
+    first = None if data.times is None else data.times[:1]
+    where = targets_of(fit.history, data, at, first, None, recent=False)
+    functions = np.asarray(basis.matrix(fit.encoder.sites(where)))
     principal = [i for i, name in enumerate(basis.names) if name.startswith("principal")]
     chosen = (principal or list(range(basis.size)))[:count]
     if count < 1:
         raise ValueError(f"count is {count}, but it must be 1 or more")
-    surface = Surface(quantity(where.places))
+    surface = Surface(where.label(np.zeros((*where.shape, data.shape[-1]))).isel(variable=0))
     width, height = surface.size
     axes = canvas.several(axes, len(chosen), 3, (0.7 * width, 0.7 * height))
     for ax, index in zip(axes, chosen, strict=True):

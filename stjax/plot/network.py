@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from stjax.data.points import Data, Points
+from stjax.data.points import Points
+from stjax.data.readings import Data
 from stjax.plot import canvas
 from stjax.plot.canvas import BLUE, INK
 from stjax.plot.picking import caption, quantity

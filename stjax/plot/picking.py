@@ -9,8 +9,8 @@ import xarray as xr
 from stjax.data.labels import find, listing
 from stjax.data.panel import Panel
 from stjax.data.points import Points
+from stjax.data.targets import GRID_DIMS, Targets
 from stjax.data.times import as_times, show
-from stjax.posterior import labelling
 
 
 def quantity(source: Any, what: str = "prediction", variable: str | None = None) -> xr.DataArray:
@@ -19,8 +19,7 @@ def quantity(source: Any, what: str = "prediction", variable: str | None = None)
     Its name says what it is. The variable is the first, unless another is named.
     """
     if isinstance(source, Panel):
-        coords = labelling.coordinates(source.times, source, source.variables)
-        source = xr.DataArray(np.asarray(source.values), coords, labelling.DIMS)
+        source = Targets(source.index, source.index).label(np.asarray(source.values))
     elif isinstance(source, Points):
         axes = zip(source.coord_names, np.asarray(source.coords).T, strict=True)
         coords = {name: ("point", axis) for name, axis in axes} | {"variable": source.variables}
@@ -37,7 +36,7 @@ def quantity(source: Any, what: str = "prediction", variable: str | None = None)
     if "point" in source.dims:
         # All the points go on one map, whatever their times.
         source = source.drop_vars(["site", "time", "point"], errors="ignore").rename(point="site")
-    if "site" not in source.dims or set(source.dims) - set(labelling.DIMS):
+    if "site" not in source.dims or set(source.dims) - set(GRID_DIMS):
         raise ValueError(
             f"the values lie over {listing(source.dims)}, but a figure needs 'site' and at most "
             "'time' and 'variable'; choose along the others with .isel"

@@ -9,7 +9,7 @@ from matplotlib.patches import Polygon
 from matplotlib.path import Path
 
 from stjax.data import find_coordinates
-from stjax.data.panel import Panel
+from stjax.data.readings import Data
 from stjax.plot.canvas import INK, label, plain
 
 
@@ -95,7 +95,7 @@ class Surface:
         ax.figure.colorbar(artist, cax=ax.inset_axes((1.03, 0, 0.035, 1)), label=plain(name or ""))
         return artist
 
-    def mark(self, ax: Axes, stations: Panel) -> None:
+    def mark(self, ax: Axes, stations: Data) -> None:
         style = {"markersize": 3, "markeredgewidth": 0.4, "markeredgecolor": "white"}
         ax.plot(*self.project(stations.coords), "o", color=INK, **style)
 

@@ -1,42 +1,48 @@
 """Cross-validation: by site, by spatial block, and by rolling origin."""
 
-import dataclasses
 import itertools
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from stjax.data.points import Points
+from stjax.data.targets import Targets
+from stjax.models.model import Model
 from stjax.numerics.progress import progress_bar
 from stjax.posterior.folds import first_scored, groups
-from stjax.posterior.point_targets import arranged, steps_of, warn_of_holes
 from stjax.posterior.predictor import Predictor
 from stjax.posterior.scores import Validation
-from stjax.posterior.targets import Targets
 from stjax.solvers.request import Moments
 
-Fold = tuple[Any, Any, Moments]
-"""An index of the cells that were held out, the model, and the signal's moments at those cells."""
+
+class Fold(NamedTuple):
+    """An index of the cells that were held out, the model, and the signal's moments there."""
+
+    cells: Any
+    model: Model
+    moments: Moments
 
 
 def cross_validate(
     predictor: Predictor, by: str, blocks: Any, horizon: int, start: Any, refit: bool, level: float
 ) -> Validation:
     """See `Fit.cross_validate`."""
-    targets, data = predictor.targets(), predictor.data
-    by = "blocks" if by == "site" and blocks is not None else by
-    if by == "rolling":
-        own = steps_of(targets.sites) if isinstance(data, Points) else targets.steps
-        first = first_scored(predictor.encoder.clock.axis, int(own.max()) + 1, start)
-        folds = _rolling(predictor, targets, horizon, first, refit and (blocks or 5))
-    elif by == "blocks":
-        held = groups(data, predictor.problem.sites, blocks)
-        folds = _by_groups(predictor, targets, held, refit)
-    elif by == "site":
-        folds = _by_site(predictor, targets, refit)
-    else:
+    if by not in ("site", "blocks", "rolling"):
         raise ValueError(f"by is {by!r}, but it must be 'site', 'blocks' or 'rolling'")
+    if by != "rolling" and (horizon != 1 or start is not None):
+        raise ValueError("horizon= and start= apply only with by='rolling'")
+    if by == "rolling" and blocks is not None and not refit:
+        raise ValueError(
+            "with by='rolling', blocks= counts the refits; give refit=True, or drop it"
+        )
+    targets = predictor.targets()
+    if by == "rolling":
+        folds = _rolling(predictor, targets, horizon, start, (blocks or 5) if refit else 0)
+    elif by == "blocks" or blocks is not None:
+        held = groups(targets, predictor.problem.sites, blocks)
+        folds = _by_groups(predictor, targets, held, refit)
+    else:
+        folds = _by_site(predictor, targets, refit)
     return _scored(predictor, targets, folds, level)
 
 
@@ -45,54 +51,57 @@ def _scored(
 ) -> Validation:
     """Folds that share a model are scored together."""
     observed, assessed = np.asarray(predictor.problem.values), {}
-    holes: Any = np.zeros((2, *observed.shape))
-    for _, alike in itertools.groupby(folds, lambda fold: id(fold[1])):
+    holes = np.zeros((2, *observed.shape))
+    for _, alike in itertools.groupby(folds, lambda fold: id(fold.model)):
         moments, held, model = np.full_like(holes, np.nan), np.zeros(observed.shape, bool), None
         for cells, model, found in alike:  # noqa: B007
             moments[0][cells], moments[1][cells], held[cells] = *found, True
-        law = predictor.law(targets, (moments[0], moments[1]), True, model)
-        for name, values in law.assessed(observed, level).items():
+        predictive = predictor.predictive(targets, Moments(moments[0], moments[1]), True, model)
+        for name, values in predictive.assessed(observed, level).items():
             assessed[name] = np.where(held, values, assessed.get(name, np.nan))
         holes = np.where(np.isfinite(observed) & (moments[1] >= 0), moments, holes)
-    warn_of_holes(targets, np.asarray(holes[0]), np.asarray(holes[1]))
-    found = Validation.of(observed, assessed, level, targets.coordinates())
-    return dataclasses.replace(found, predictions=arranged(targets, found.predictions))
+    predictor.warn_of_holes(targets, holes[0], holes[1])
+    return Validation.of(observed, assessed, level, targets)
 
 
 def _by_site(predictor: Predictor, targets: Targets, refit: bool) -> Iterator[Fold]:
-    station = predictor.problem.sites.identity
-    sites = np.unique(station[np.isfinite(predictor.problem.values).any(axis=(0, 2))])
-    if len(sites) < 2:
+    station = np.asarray(targets.station)
+    read = np.unique(station[np.isfinite(predictor.problem.values).any(axis=(0, 2))])
+    if len(read) < 2:
         raise ValueError("leaving a site out needs readings at two or more; use by='rolling'")
-    if found := predictor.leave_each_site_out(len(sites), refit):
-        # The shortcut gives the variance of a reading.
-        yield ..., predictor.model, (found[0], found[1] - predictor.noise_at(targets))
-    else:
-        predictor.check_folds(len(sites), refit)
-        held = [np.flatnonzero(station == site) for site in sites]
-        yield from _by_groups(predictor, targets, held, refit)
+    if not refit and (found := predictor.leave_site_out(if_cheaper_than=len(read))):
+        yield Fold(..., predictor.model, found)
+        return
+    predictor.check_folds(len(read), refit)
+    yield from _by_groups(predictor, targets, [np.flatnonzero(station == s) for s in read], refit)
 
 
 def _by_groups(
     predictor: Predictor, targets: Targets, held: list[np.ndarray], refit: bool
 ) -> Iterator[Fold]:
     predictor.check_folds(len(held), refit)
-    for index in progress_bar(held, "cross-validating"):
-        yield np.s_[:, index], *predictor.without(index, targets, refit)
+    for places in progress_bar(held, "cross-validating"):
+        yield Fold(np.s_[:, places], *predictor.predict_held_out(places, targets, refit))
 
 
 def _rolling(
-    predictor: Predictor, targets: Targets, horizon: int, first: int, refits: int
+    predictor: Predictor, targets: Targets, horizon: int, start: Any, refits: int
 ) -> Iterator[Fold]:
+    step = targets.time.whole_steps()
+    if step is None:
+        raise ValueError(
+            "rolling forecasts need times that are evenly spaced; for uneven ones, fit the earlier "
+            "points and predict at the later"
+        )
+    step = np.broadcast_to(step, targets.shape)
+    first = first_scored(targets.origin.clock.axis, int(step.max()) + 1, start)
     if not isinstance(horizon, int | np.integer) or not 1 <= horizon <= first:
         raise ValueError(
             f"horizon is {horizon!r}, but it must be from 1 to {first}, the steps before start"
         )
-    scattered = isinstance(predictor.data, Points)
-    own = steps_of(targets.sites) if scattered else targets.steps
-    scored = np.unique(own[own >= first])
+    scored = np.unique(step[step >= first])
     for steps in np.array_split(scored, min(refits or 1, len(scored))):
         refit_on = steps[0] - horizon + 1 if refits else None
-        model, (ahead, signal) = predictor.ahead(targets, int(horizon), refit_on)
-        cells = np.s_[:, np.isin(own, steps)] if scattered else steps
-        yield cells, model, (ahead[cells], signal[cells])
+        model, found = predictor.ahead(targets, int(horizon), refit_on)
+        cells = np.isin(step, steps)
+        yield Fold(cells, model, Moments(found.mean[cells], found.variance[cells]))

@@ -1,6 +1,6 @@
 """What is predicted, on the scale of the data: a transformed Gaussian, or readings from a family.
 
-Labelling, scores, residuals, draws and exceedances ask a `Law`, and so serve every kind of model.
+Scores, residuals, draws and exceedances ask a `PredictiveDistribution`, and so serve every model.
 """
 
 import abc
@@ -16,7 +16,7 @@ from scipy.special import ndtr, ndtri
 
 from stjax.estimation.wald import normal_quantile
 from stjax.models.families.family import Family
-from stjax.models.families.table import Table
+from stjax.models.families.table import DistributionTable
 from stjax.models.transforms import Transform, Untransformed, gaussian_mean
 from stjax.numerics import compiling
 
@@ -29,7 +29,7 @@ class PredictionWarning(UserWarning):
     """Some predictions do not exist, and are NaN; or cannot be relied on."""
 
 
-class Law(abc.ABC):
+class PredictiveDistribution(abc.ABC):
     """The distribution of each cell over `(time, site, variable)`. NaN where there is none."""
 
     @abc.abstractmethod
@@ -54,7 +54,7 @@ class Law(abc.ABC):
 
 
 @dataclasses.dataclass(frozen=True)
-class Transformed(Law):
+class Transformed(PredictiveDistribution):
     """`factor * transform.inverse(x)`, for Gaussian `x`: a signal, plus independent `noise`."""
 
     mean: np.ndarray
@@ -131,7 +131,7 @@ class _Tabulated(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Readings(Law):
+class Readings(PredictiveDistribution):
     """Readings from a family, whose mean has the distribution `means`."""
 
     means: Transformed
@@ -223,7 +223,9 @@ def _tabulate(family: Family, cells: Any, chances: Any) -> Array:
     def one(cell: Array) -> Array:
         mean, variance, mark, trials = cell
         own = family.with_trials(trials)
-        table = Table.of(own, mean, variance, mark, chances.min(), moments=needs_moments)
+        table = DistributionTable.of(
+            own, mean, variance, mark, chances.min(), moments=needs_moments
+        )
         marked = *table.tails(), table.ranked_score(), table.log_density
         moments = table.moments() if needs_moments else (jnp.nan, jnp.nan)
         return jnp.array([*marked, *jax.vmap(table.quantile)(chances), *moments, table.total])

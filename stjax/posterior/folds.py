@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stjax.data.aligning import arrange
-from stjax.data.points import Points
+from stjax.data.aligning import Axis, arrange, has_names
+from stjax.data.targets import Targets
 from stjax.data.times import TimeAxis
 from stjax.space.sites import Sites
 
@@ -19,7 +19,7 @@ def first_scored(axis: TimeAxis, steps: int, start: Any) -> int:
     return first
 
 
-def groups(data: Any, sites: Sites, blocks: Any) -> list[np.ndarray]:
+def groups(targets: Targets, sites: Sites, blocks: Any) -> list[np.ndarray]:
     """The sites of each block. A count gives equal blocks, by cuts across the widest axis."""
     blocks = 5 if blocks is None else blocks
     if isinstance(blocks, int | np.integer):
@@ -38,10 +38,15 @@ def groups(data: Any, sites: Sites, blocks: Any) -> list[np.ndarray]:
             return cut(order[:middle], count // 2) + cut(order[middle:], count - count // 2)
 
         return cut(np.arange(len(position)), int(blocks))
-    labels = np.atleast_2d(data.covariate(blocks))[0] if isinstance(blocks, str) else blocks
+    labels = np.asarray(targets.index.covariate(blocks))[0] if isinstance(blocks, str) else blocks
     labels = labels.squeeze(axis=1) if isinstance(labels, pd.DataFrame) else labels
-    if not isinstance(data, Points):
-        labels = arrange(labels, data.axes[1:2], "blocks")
+    labels = pd.Series(labels) if isinstance(labels, dict) else labels
+    names = targets.index.labels.sites
+    if not targets.listed:
+        labels = arrange(labels, [Axis("site", names)], "blocks")
+    elif isinstance(labels, pd.Series) and names is not None and has_names(labels.index):
+        codes, distinct = pd.factorize(names)
+        labels = arrange(labels, [Axis("site", pd.Index(distinct))], "blocks")[codes]
     labels = np.asarray(labels).ravel()
     codes, names = pd.factorize(labels)
     if len(codes) != len(sites) or (codes < 0).any() or len(names) < 2:

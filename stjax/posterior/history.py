@@ -2,7 +2,8 @@
 
 import datetime
 import functools
-from typing import Any
+import warnings
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -11,21 +12,29 @@ from stjax.data import Panel
 from stjax.data.aligning import Axis, has_names, indexes, is_labelled, is_unlabelled
 from stjax.data.arguments import as_floats, as_values, times_in
 from stjax.data.labels import find
+from stjax.data.points import Points
+from stjax.data.readings import Data
+from stjax.data.stations import number_places
 from stjax.data.times import show
+from stjax.estimation.report import FitWarning
 from stjax.io.reader import read
 
 
 class History:
-    """Panels that follow one another. Adding one costs nothing; they are joined only on demand."""
+    """The data of a fit, and rows that followed. Panels are joined only on demand.
 
-    def __init__(self, latest: Panel, earlier: "History | None" = None) -> None:
+    Attributes:
+        steps: How many rows of cells they have in all.
+    """
+
+    def __init__(self, latest: Data, earlier: "History | None" = None) -> None:
         self.latest = latest
         self.chain: Any = (latest, earlier and earlier.chain)
         self.offset: int = earlier.steps if earlier else 0
-        self.steps: int = self.offset + latest.shape[0]
+        self.steps: int = self.offset + latest.index.shape[0]
 
     @functools.cached_property
-    def whole(self) -> Panel:
+    def whole(self) -> Data:
         pieces, link = [], self.chain
         while link:
             piece, link = link
@@ -36,26 +45,76 @@ class History:
             pieces = [functools.reduce(Panel.append, pair) for pair in pairs]
         return pieces[0]
 
-    def describe(self, origin: Panel, observed: int) -> str:
-        """For a summary. `origin` is the first of the panels."""
-        gaps = self.steps * origin.shape[1] * origin.shape[2] - observed
-        return (
-            f"{', '.join(origin.variables)}; {self.steps} times from {show(origin.times[0])} at "
-            f"{origin.shape[1]} sites; {observed} readings, {gaps} gaps"
-            + "; distances in km"
-            * origin.lonlat
-        )
+    @property
+    def first_of_latest(self) -> Any:
+        return self.latest.index.clock.axis.labels[0]
 
-    def following(self, rows: Any) -> Panel:
-        """`rows` at the fitted sites and variables, starting one step after the last time."""
+    def future_times(self, steps: int) -> pd.Index:
+        """The labels of the times that follow the last, a step apart."""
+        times = self.latest.times
+        if times is None:
+            raise ValueError("the data have no times, so there is nothing to forecast")
+        clock = self.latest.index.clock
+        if clock.by_steps:
+            return clock.axis.times_at(len(times) + np.arange(steps))
+        return clock.after(times.max(), steps)
+
+    def describe(self, origin: Data, observed: int) -> str:
+        """For a summary. `origin` is the first of the data."""
+        index, times, facts = self.latest.index, self.latest.times, [", ".join(origin.variables)]
+        if not index.listed:
+            start, (_, sites, variables) = show(origin.index.clock.axis.labels[0]), origin.shape
+            facts.append(f"{self.steps} times from {start} at {sites} sites")
+            facts.append(f"{observed} readings, {self.steps * sites * variables - observed} gaps")
+        else:
+            places = number_places(np.asarray(index.coords), index.lonlat).max() + 1
+            facts.append(f"{observed} scattered readings at {places} places")
+        if index.listed and times is not None:
+            step = origin.index.clock.axis.step
+            spacing = "uneven times" if step is None else "times"
+            facts.append(f"{spacing} from {show(times.min())} to {show(times.max())}")
+            facts[-1] += "" if step is None else f", in steps of {step}"
+        facts += ["distances in km"] if origin.lonlat else []
+        facts += ["lags in days"] if index.listed and index.layout.times == "dates" else []
+        return "; ".join(facts)
+
+    def followed_by(self, rows: Any) -> "History":
+        """With more rows: any new points, or later times at the sites of a Panel."""
         latest = self.latest
+        if isinstance(latest, Points):
+            return History(_with_points(latest, rows))
+        assert isinstance(latest, Panel)
         if isinstance(rows, pd.DataFrame | str) or hasattr(rows, "__fspath__"):
             options = {"coords": latest.coord_names, "lonlat": latest.lonlat, "step": latest.step}
             rows = read(rows, sites=latest.site_table.rename_axis("site").reset_index(), **options)
-        elif not isinstance(rows, Panel):
+        elif not isinstance(rows, Data):
             rows = _as_panel(rows, latest)
-        joined = latest.select(times=slice(latest.times[-1], None)).append(rows)
-        return joined.select(times=slice(joined.times[1], None))
+        if rows.index.listed:
+            raise TypeError("a fit to a Panel is updated with later times at its sites, not Points")
+        joined = latest.select(times=slice(latest.times[-1], None)).append(cast(Panel, rows))
+        return History(joined.select(times=slice(joined.times[1], None)), self)
+
+
+def _with_points(data: Points, rows: Any) -> Points:
+    """Refuses a reading that the data hold already, which would count twice."""
+    if not isinstance(rows, Points):
+        raise TypeError(f"a fit to Points is updated with Points, not {type(rows).__name__}")
+    whole = data.append(rows)
+    keys = np.column_stack([whole.index.station, whole.index.time.elapsed[0], whole.values])
+    covariates = [array[0] for array in whole.index.covariates.values()]
+    row = pd.DataFrame(np.column_stack([keys, *covariates]))
+    row = row.groupby(list(row), dropna=False).ngroup().to_numpy()
+    held = np.isin(row[len(data) :], row[: len(data)]) & ~np.isnan(rows.values).all(axis=1)
+    if held.any():
+        text = (
+            f"row {held.argmax()} of the new points repeats a reading that the fit has, with the "
+            f"same place, time, value and covariates ({held.sum()} such rows)"
+        )
+        # Without times, or among counts, a few repeats can be chance.
+        if held.all():
+            raise ValueError(f"{text}; give only the readings that are new")
+        warnings.warn(f"{text.capitalize()}; they now count twice.", FitWarning, stacklevel=5)
+    return whole
 
 
 def _as_panel(rows: Any, latest: Panel) -> Panel:

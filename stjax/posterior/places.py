@@ -8,17 +8,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stjax.data import Panel, find_coordinates
 from stjax.data.aligning import unmasked
 from stjax.data.arguments import coordinate_table
-from stjax.data.columns import SITE_NAMES, coordinate_pairs, named, pick
-from stjax.data.labels import find, listing
+from stjax.data.columns import SITE_NAMES, coordinate_pairs, find_coordinates, named, pick
+from stjax.data.covariates import numbers_or_text
+from stjax.data.export import site_table
+from stjax.data.index import Index
+from stjax.data.labels import Labels, as_labels, check_coordinates, find, listing
+from stjax.data.readings import Data
+from stjax.io.formats.files import is_xarray
+from stjax.io.places import table_of_places
 from stjax.io.stations import read_sites
 from stjax.space.longitudes import arc
-from stjax.space.sites import distances
 
 
-def grid(data: Panel, cells: int = 80, *, margin: float = 0.03) -> pd.DataFrame:
+def grid(data: Data, cells: int = 80, *, margin: float = 0.03) -> pd.DataFrame:
     """A table of places on a regular grid over the sites, `cells` along its longer side.
 
     `margin` widens the box by this share on every side. Rows run west to east, then south to north.
@@ -50,34 +54,40 @@ def _mesh(axes: Mapping[str, Any]) -> pd.DataFrame:
     return pd.DataFrame({name: values.ravel() for name, values in zip(axes, mesh, strict=True)})
 
 
-def as_places(at: Any, data: Panel, *, any_id: bool = False) -> Panel:
-    """A panel at the places that `at` describes. Only its sites and covariates are meant.
-
-    A table's rows are named by a column `station`, `site` or `id`. One of the other usual names
-    serves if it holds a fitted station, or with `any_id`.
-    """
-    if isinstance(at, Panel):
-        names, own = data.coord_names, at.coord_names
-        swapped = own != names and set(own) == set(names)
-        if at.lonlat != data.lonlat or len(own) != len(names) or swapped:
-            raise ValueError(
-                f"the targets are in ({', '.join(own)}), but the data in ({', '.join(names)})"
-            )
-        return at
-    return _from_table(_as_table(at, data), data, any_id)
+def as_places(at: Any, data: Index, *, any_id: bool = False) -> Index:
+    """The places that `at` describes, whatever times it has."""
+    if isinstance(at, Data):
+        check_same_axes(at.index, data)
+        return at.index.as_places()
+    return index_of(as_table(at, data), data, any_id=any_id)
 
 
-def _as_table(at: Any, data: Panel) -> pd.DataFrame:
+def check_same_axes(targets: Index, data: Index) -> None:
+    own, names = targets.coord_names, data.coord_names
+    swapped = own != names and set(own) == set(names)
+    if targets.lonlat != data.lonlat or len(own) != len(names) or swapped:
+        remedy = f"; make them with lonlat={data.lonlat}" if targets.lonlat != data.lonlat else ""
+        raise ValueError(
+            f"the targets are in ({', '.join(own)}), but the data in ({', '.join(names)}){remedy}"
+        )
+
+
+def is_raster(at: Any) -> bool:
+    return is_xarray(at)
+
+
+def as_table(at: Any, data: Index) -> pd.DataFrame:
+    """A row for each place that a table, a file, an array, a grid or names of stations describe."""
     names = data.coord_names
     if isinstance(at, str | os.PathLike) or hasattr(at, "read"):
         return _read(at, data)
     if isinstance(at, pd.Series) and _places(at.index, data):
         return at.to_frame().T.infer_objects()
-    if hasattr(at, "to_dataframe"):
-        if hasattr(at, "data_vars"):
-            return at.to_dataframe().reset_index()
-        if _places(at.coords, data):
-            return at.to_dataframe("value").reset_index()
+    if (decoded := table_of_places(at, names)) is not None:
+        return decoded
+    if hasattr(at, "data_vars"):
+        return at.to_dataframe().reset_index()
+    if is_xarray(at):
         if at.ndim == 2 and any(_places(index, data) for index in at.indexes.values()):
             return coordinate_table(at)
         at = at.to_numpy()
@@ -88,7 +98,8 @@ def _as_table(at: Any, data: Panel) -> pd.DataFrame:
     if getattr(getattr(at, "dtype", None), "names", None):
         return pd.DataFrame(at)
     if np.ndim(at) == 1 and len(at) and all(isinstance(name, str) for name in at):
-        return data.site_table.iloc[find(data.sites, at, "site")]
+        stations = site_table(data.as_stations())
+        return stations.iloc[find(stations.index, at, "site")]
     coords = np.asarray(unmasked(at), dtype=float)
     if coords.ndim < 2 and coords.size % len(names) == 0:
         coords = coords.reshape(-1, len(names))
@@ -97,12 +108,12 @@ def _as_table(at: Any, data: Panel) -> pd.DataFrame:
     return pd.DataFrame(coords, columns=list(names))
 
 
-def _places(labels: Any, data: Panel) -> bool:
+def _places(labels: Any, data: Index) -> bool:
     """Whether there are coordinates among these names."""
     return set(data.coord_names) <= set(labels) or bool(coordinate_pairs(labels))
 
 
-def _read(source: Any, data: Panel) -> pd.DataFrame:
+def _read(source: Any, data: Index) -> pd.DataFrame:
     if not hasattr(source, "read"):
         for coords in (data.coord_names, None):
             with contextlib.suppress(ValueError):
@@ -111,30 +122,44 @@ def _read(source: Any, data: Panel) -> pd.DataFrame:
     return read_sites(source)
 
 
-def _from_table(table: pd.DataFrame, data: Panel, any_id: bool) -> Panel:
+def index_of(
+    table: pd.DataFrame, data: Index, *, times: pd.Index | None = None, any_id: bool = False
+) -> Index:
+    """The rows of a table as sites or, with `times`, as a list.
+
+    They are named by a column `station`, `site` or `id`. One of the other usual names serves if it
+    holds a fitted station, or with `any_id`.
+    """
     if table.empty:
         raise ValueError("there are no sites to predict at")
     table = table.rename(columns=str)
     names = _coordinate_columns(table, data)
     if not all(pd.api.types.is_numeric_dtype(table[name]) for name in names):
         table = read_sites(table, coords=names, lonlat=data.lonlat)
+    fitted, sites = data.labels.sites, None
     for column in named(table.columns, SITE_NAMES):
         plain, ids = column.strip().lower() in ("station", "site", "id"), table[column].astype(str)
-        if ids.is_unique and (plain or any_id or not set(ids).isdisjoint(data.sites.astype(str))):
-            table = table.set_index(ids).drop(columns=[column] if plain else [])
+        known = plain or any_id or (fitted is not None and bool(set(ids) & set(fitted.astype(str))))
+        if known and (ids.is_unique or times is not None):
+            sites, table = pd.Index(ids), table.drop(columns=[column] if plain else [])
             break
-    if not table.index.is_unique:
-        table = table.reset_index(drop=True)
-    return Panel(
-        np.full((1, len(table)), np.nan),
-        table[names].to_numpy(dtype=float, na_value=np.nan),
-        lonlat=data.lonlat,
-        site_table=table.drop(columns=names),
-        coord_names=data.coord_names,
-    )
+    coords = table[names].to_numpy(dtype=float, na_value=np.nan)
+    columns = {
+        str(name): numbers_or_text(cells)[None]
+        for name, cells in table.items()
+        if name not in names
+    }
+    if times is None:
+        rows = table.index if table.index.is_unique else pd.RangeIndex(len(table))
+        labels = Labels.none(as_labels(rows if sites is None else sites, len(table), "site"))
+    else:
+        labels = Labels(True, times, None, sites, pd.Index([]))
+    check_coordinates(coords, labels.sites if times is None else None, data.lonlat)
+    own = {name: column for name, column in columns.items() if name not in data.coord_names}
+    return Index(coords, labels, own, {}, lonlat=data.lonlat, coord_names=data.coord_names)
 
 
-def _coordinate_columns(table: pd.DataFrame, data: Panel) -> list[str]:
+def _coordinate_columns(table: pd.DataFrame, data: Index) -> list[str]:
     """The columns that stand for the data's coordinates, in their order."""
     wanted = data.coord_names
     with contextlib.suppress(ValueError):
@@ -157,23 +182,3 @@ def _coordinate_columns(table: pd.DataFrame, data: Panel) -> list[str]:
     names = list(find_coordinates(table, lonlat=data.lonlat, where="the table of targets").names)
     north_first = any(pair.names == wanted[::-1] for pair in coordinate_pairs(wanted))
     return names[::-1] if north_first else names
-
-
-def stations_at(
-    places: Panel, position: np.ndarray, data: Panel, network: np.ndarray, *, by_place: bool
-) -> np.ndarray:
-    """For each of `places`, the index of the station of `data` that it is, or -1.
-
-    It is the one with its name and place or else, with `by_place`, the first at its place.
-    `position` and `network` are the positions of the two, which may differ by rounding.
-    """
-    from scipy.spatial import KDTree
-
-    slack = 1e-9 * distances(network[:1], network).max() + 1e-14 * np.abs(network).max()
-    found = data.sites.astype(str).get_indexer(places.sites.astype(str))
-    found[np.linalg.norm(position - network[found], axis=1) > slack] = -1
-    if not by_place:
-        return found
-    distinct, first = np.unique(network, axis=0, return_index=True)
-    _, nearest = KDTree(distinct).query(position, distance_upper_bound=slack + 1e-150)
-    return np.where(found >= 0, found, np.append(first, -1)[nearest])

@@ -1,82 +1,130 @@
-"""What every engine offers once it has parameters and data."""
+"""`Predictor`: a `Posterior` with the labels of its data, which reads targets and rows."""
 
-import abc
 import dataclasses
 import functools
+import warnings
 from typing import Any, Self
 
+import jax
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
-from stjax.data.panel import Panel
-from stjax.data.points import Points
-from stjax.data.times import show
+from stjax.data.labels import listing
+from stjax.data.readings import Data
+from stjax.data.targets import Targets
 from stjax.estimation.estimator import Options
-from stjax.estimation.report import Report
+from stjax.estimation.methods import criterion, posterior_solver
+from stjax.estimation.refitting import refitted
+from stjax.estimation.report import FitWarning, Report
+from stjax.estimation.separation import separation_warning
 from stjax.models.encoder import Encoder
+from stjax.models.model import Model
+from stjax.models.noise import Noise
 from stjax.models.problem import Problem
-from stjax.posterior.distributions import Law, Readings, Transformed
+from stjax.models.transforms import Log
+from stjax.numerics.memory import TooLargeError
+from stjax.posterior.distributions import (
+    PredictionWarning,
+    PredictiveDistribution,
+    Readings,
+    Transformed,
+)
 from stjax.posterior.history import History
-from stjax.posterior.point_targets import PointTargets, check_pairs
-from stjax.posterior.targets import Targets
-from stjax.solvers.request import Moments, Request, Sum
+from stjax.posterior.requests import on_cells, request_for
+from stjax.posterior.streaming import FilterState, can_stream
+from stjax.posterior.targets import targets_of, warn_of_holes
+from stjax.solvers import costs
+from stjax.solvers.posterior import SINGULAR, Evaluation, Posterior
+from stjax.solvers.request import Moments
+from stjax.solvers.solver import Solver
 
 
 @dataclasses.dataclass(eq=False)
-class Predictor(abc.ABC):
-    """A model at its estimates, with the rows that it has seen. Results are unlabelled."""
+class Predictor:
+    """A model at its estimates, with the rows that it has seen. Results are NumPy arrays.
 
-    model: Any
+    Attributes:
+        known: The trend that a fit or an update has already found.
+        state: The filter at the last time, once an update has needed it.
+    """
+
+    model: Model
     encoder: Encoder
     options: Options
     history: History
+    known: Evaluation | None = None
+    state: FilterState | None = None
 
     @property
-    def data(self) -> Panel:
+    def data(self) -> Data:
         return self.history.whole
 
     @functools.cached_property
     def problem(self) -> Problem:
         return self.encoder.problem(self.data)
 
+    @functools.cached_property
+    def solver(self) -> Solver:
+        return posterior_solver(self.model, self.problem, self.options)
+
+    @functools.cached_property
+    def posterior(self) -> Posterior:
+        with self.encoder.naming(self.data):
+            return self.solver.condition(self.model, self.problem, self.known)
+
     def targets(self, at: Any = None, times: Any = None, covariates: Any = None) -> Targets:
         """The places and times that the arguments of `predict` describe."""
-        origin, history = self.encoder.origin, self.history
-        if isinstance(origin, Points) or isinstance(at, Points):
-            listed = PointTargets(self.encoder, self.data, at, times, covariates)
-            if isinstance(origin, Points):
-                check_pairs(self.model, listed.sites)
-            listed.require(self.encoder.trend.covariates)
-            return listed
-        if times is None and isinstance(at, Panel):
-            times = at.times
-        if times is None:
-            steps = np.arange(history.steps)
-        elif isinstance(times, slice):
-            steps = origin.steps_to(self.data.select(times=times).times)
-        else:
-            steps = origin.steps_to(times)
-        if not len(steps) or len(set(steps)) < len(steps):
-            raise ValueError("times must name at least one time, and none twice")
-        if steps.min() < 0:
-            raise ValueError(
-                f"time {show(origin.times_at(steps.min())[0])} is before the data, which start at "
-                f"{show(origin.times[0])}"
-            )
-        recent = steps.min() >= history.offset and not self.model.input_names
-        targets = Targets(
-            self.encoder, history.latest if recent else self.data, at, steps, covariates
-        )
-        targets.require(self.encoder.trend.covariates)
+        encoder, recent = self.encoder, not self.model.input_names
+        targets = targets_of(self.history, encoder.origin, at, times, covariates, recent=recent)
+        if isinstance(covariates, dict) and (unread := covariates.keys() - encoder.covariates):
+            text = f"The model does not read the covariates {listing(sorted(map(str, unread)))}; it"
+            text += f" reads {listing(encoder.covariates)}."
+            warnings.warn(text, PredictionWarning, stacklevel=5)
+        targets.require(encoder.trend.covariates)
         return targets
 
-    def offset_at(self, targets: Targets) -> Any:
-        if self.encoder.offset is None:
-            return 0.0
-        targets.require(self.encoder.offset.covariates)
-        return self.encoder.offset(targets.lookup)
+    def moments(self, targets: Targets, lead: int | None) -> Moments:
+        """Of the signal less any offset, from the data up to `lead` steps before, or from all."""
+        request, found = request_for(self.encoder, targets), None
+        if self.state is not None:
+            latest = self.encoder.problem(self.history.latest)
+            found = self.state.moments(self.model, latest, request, lead)
+        found = found or self.posterior.moments(request, lead)
+        return Moments(*(np.asarray(on_cells(targets, each)) for each in found))
 
-    def law(self, targets: Targets, moments: Moments, noise: bool, model: Any = None) -> Law:
-        """Of the signal with these moments or, with `noise`, of readings."""
+    def errors(self, key: PRNGKeyArray, targets: Targets, count: int) -> np.ndarray:
+        """`(draw, time, target, variable)` joint draws of the signal, less its mean."""
+        errors = self.posterior.errors(key, request_for(self.encoder, targets), count)
+        return np.asarray(on_cells(targets, errors))
+
+    def noise_at(self, targets: Targets, model: Model | None = None) -> np.ndarray:
+        """The variance of a reading's noise, under this model or another of its structure."""
+        targets.require(self.model.known_variance)
+        noise = Noise.of(model or self.model, self.encoder.known(targets))
+        return np.asarray(noise.at(targets.station))
+
+    def offset_at(self, targets: Targets) -> np.ndarray | float:
+        offset, family = self.encoder.offset, self.model.family
+        if offset is None:
+            return 0.0
+        targets.require(offset.covariates)
+        logarithm = isinstance(family.link if family else self.model.transform, Log)
+        return np.asarray(offset(self.encoder.lookup(targets), or_nothing=logarithm))
+
+    def signal(self, targets: Targets, moments: Moments, model: Model) -> Transformed:
+        """On the scale of the data, offset included: for a family, the mean of a reading."""
+        mean, variance = np.asarray(moments.mean + self.offset_at(targets)), moments.variance
+        if model.family is None:
+            return Transformed(mean, np.asarray(variance), model.transform)
+        targets.require(model.family.covariates)
+        most = model.family.with_trials(self.encoder.trials(targets)).most
+        most = 1.0 if most is None else np.where(np.less(most, 0), np.nan, most)
+        return Transformed(mean + 0 * most, np.asarray(variance), model.family.link, factor=most)
+
+    def predictive(
+        self, targets: Targets, moments: Moments, noise: bool, model: Model | None = None
+    ) -> PredictiveDistribution:
+        """The distribution of the signal with these moments or, with `noise`, of readings."""
         model = model or self.model
         signal = self.signal(targets, moments, model)
         if not noise:
@@ -86,72 +134,115 @@ class Predictor(abc.ABC):
             return noisy
         return Readings(noisy, model.family.with_trials(noisy.factor))
 
-    def signal(self, targets: Targets, moments: Moments, model: Any) -> Transformed:
-        """On the scale of the data, offset included: for a family, the mean of a reading."""
-        mean, family = moments[0] + self.offset_at(targets), model.family
-        if family is None:
-            return Transformed(mean, moments[1], model.transform)
-        targets.require(list(family.covariates))
-        most = family.with_trials(self.encoder.trials(targets.lookup)).most
-        most = 1.0 if most is None else np.where(np.less(most, 0), np.nan, most)
-        return Transformed(mean + 0 * most, moments[1], family.link, factor=most)
+    def warn_of_holes(self, targets: Targets, mean: np.ndarray, variance: np.ndarray) -> None:
+        warn_of_holes(targets, self.encoder.covariates, mean, variance)
 
-    @abc.abstractmethod
-    def moments(self, targets: Targets, lead: int | None) -> Moments:
-        """Of the signal less any offset, from the data up to `lead` steps before, or from all."""
+    def evaluate(self, model: Model, problem: Problem) -> Evaluation:
+        """The fit's criterion, and the best trend, at other parameters or for other data."""
+        chosen = criterion(model, problem, self.options.method, self.options.solver, 1)
+        with self.encoder.naming(self.data):
+            found = jax.tree.map(np.asarray, chosen.with_trend(model, problem))
+        if not np.isfinite(found.value):
+            raise ValueError(SINGULAR)
+        return found
 
-    @abc.abstractmethod
-    def noise_at(self, targets: Targets, model: Any = None) -> np.ndarray:
-        """The variance of a reading's noise, under this model or another of its structure."""
+    def at(self, model: Model) -> tuple[Self, float]:
+        """At other values of the parameters; and the restricted likelihood there."""
+        found = self.evaluate(model, self.problem)
+        other = dataclasses.replace(self, model=model, known=found, state=None)
+        other.problem, value = self.problem, float(found.value)
+        if self.options.method != "reml" and found.root.size:
+            sizes = np.linalg.svd(found.root, compute_uv=False)
+            value += np.log(sizes[: np.count_nonzero(np.diag(found.root))]).sum()
+        return other, value
 
-    @abc.abstractmethod
-    def errors(self, key: Any, targets: Targets, n: int) -> np.ndarray:
-        """`(draw, time, target, variable)` joint draws of the signal, less its mean."""
-
-    @abc.abstractmethod
     def updated(self, history: History, report: Report) -> tuple[Self, Report]:
         """After the latest rows of `history`, which goes on from this one's."""
+        later, model = dataclasses.replace(self, history=history, state=None), self.model
+        if self.state is not None or can_stream(self.solver, model, self.problem):
+            if self.state is None:
+                self.state = FilterState.over(model, self.problem, self.options.solver, field=False)
+            rows = self.encoder.problem(history.latest)
+            state = self.state.advance(model, rows)
+            later.state = state or FilterState.over(model, later.problem, "auto", field=True)
+            later.known = later.state.evaluation(rows, self.options.method == "reml")
+            observed = later.state.observed
+        else:
+            later.known = later.evaluate(model, later.problem)
+            observed = int(np.isfinite(later.problem.values).sum())
+            problems = [text for text in report.problems if text != self._separated]
+            problems += filter(None, [later._separation(later.problem, report.problems)])
+            report = dataclasses.replace(report, problems=tuple(problems))
+        return later, report.after_update(
+            later.known, np.asarray(self.encoder.trend.to_terms), observed
+        )
 
-    def without(self, index: np.ndarray, targets: Targets, refit: bool) -> tuple[Any, Moments]:
-        """The model, and the signal at the fitted sites `index`, from the other sites alone."""
-        return self.hiding(index, targets.request(index), refit)
+    @functools.cached_property
+    def _separated(self) -> str | None:
+        return separation_warning(self.model, self.problem, self.encoder, self.data)
 
-    def hiding(self, index: np.ndarray, request: Request, refit: bool) -> tuple[Any, Moments]:
-        """The same at any targets."""
-        raise NotImplementedError
+    def _separation(self, problem: Problem, known: tuple[str | None, ...]) -> str | None:
+        """What the trend separates in these readings, with a warning unless that is `known`."""
+        found = separation_warning(self.model, problem, self.encoder, self.data)
+        if found is not None and found not in known:
+            warnings.warn(found, FitWarning, stacklevel=4)
+        return found
 
-    def unforeseen(self, targets: Targets) -> Moments:
-        """What residuals are measured from: the time before or, for Points, the other stations."""
-        if not isinstance(self.data, Points):
-            return self.moments(targets, 1)
-        found = self.leave_each_site_out(0, False)
-        assert found is not None
-        return found[0], found[1] - self.noise_at(targets)
+    def one_step_ahead(self) -> Moments:
+        """At the cells of a grid, each from the times before it."""
+        return Moments(*map(np.asarray, self.posterior.one_step_ahead()))
 
-    def variance_of_sums(self, targets: Targets, sums: list[Sum]) -> np.ndarray | None:
-        """Of the signal on the model's scale, over `(sum, time, variable)`; `None` if only draws
-        can tell."""
-        return None
+    def leave_site_out(self, *, if_cheaper_than: int | None = None) -> Moments | None:
+        """At the data's cells, by a shortcut; `None` without one, or if such folds cost less."""
+        if if_cheaper_than is not None:
+            try:
+                shortcut = self.solver.cost(self.model, self.problem, "precision").flops
+            except ValueError:
+                return None
+            if shortcut >= if_cheaper_than * self._fold_flops():
+                return None
+        found = self.posterior.leave_site_out()
+        return found and Moments(*map(np.asarray, found))
 
-    def errors_at_many(self, key: Any, targets: Targets, n: int) -> np.ndarray:
-        """`errors`, which may be approximate where they would need a matrix over many targets."""
-        return self.errors(key, targets, n)
+    def _fold_flops(self) -> float:
+        return self.solver.cost(self.model, self.problem, "smooth").flops + costs.FOLD_FLOPS
 
-    def at(self, model: Any) -> tuple[Self, float]:
-        """At other values of the parameters; and the likelihood there, with the trend integrated
-        out."""
-        raise ValueError("parameter_error needs a likelihood, and this model has none")
+    def check_folds(self, count: int, refit: bool) -> None:
+        """Raise if so many calls of `predict_held_out` would take too long."""
+        passes = (costs.PASSES_OF_TREND if self.solver.searches_trend else 1) * (10 if refit else 1)
+        if count * passes * self._fold_flops() > costs.MOST_FLOPS / 10:
+            raise TooLargeError(
+                f"leaving out each of {count} sites or blocks would take hours",
+                "use by='blocks' with a few blocks",
+            )
 
-    def knowing(self, report: Report) -> None:  # noqa: B027
-        """Take from the fit whatever it need not compute again."""
+    def predict_held_out(
+        self, places: np.ndarray, targets: Targets, refit: bool
+    ) -> tuple[Model, Moments]:
+        """The model, and the signal at some of the data's own places from the others alone."""
+        model, problem = self.model, self.problem
+        reach = all(p.marginal and p.reads_out and not p.why_no_new_sites() for p in model.parts)
+        # Dropping sites keeps the fast solvers usable, where masking them would make gaps.
+        dropped = reach and self.solver.exact and problem.events is None
+        kept = np.setdiff1d(np.arange(problem.shape[1]), places)
+        rest = problem.take(kept) if dropped else problem.without(places)
+        model = refitted(model, rest, self.options) if refit else model
+        if model.family is not None:
+            self._separation(problem.without(places), (self._separated,))
+        request = request_for(self.encoder, targets).take(places)
+        solver = posterior_solver(model, rest, self.options)
+        with self.encoder.naming(self.data):
+            found = solver.condition(model, rest).moments(
+                request._replace(at_known_sites=not dropped)
+            )
+        return model, Moments(*map(np.asarray, found))
 
-    @abc.abstractmethod
-    def ahead(self, targets: Targets, lead: int, refit_on: int | None) -> tuple[Any, Moments]:
+    def ahead(self, targets: Targets, lead: int, refit_on: int | None) -> tuple[Model, Moments]:
         """The model, refitted to the first `refit_on` times if given, and its forecasts."""
-
-    def check_folds(self, count: int, refit: bool) -> None:  # noqa: B027
-        """Raise if so many calls of `without` would take too long."""
-
-    def leave_each_site_out(self, sites: int, refit: bool) -> Moments | None:
-        """Of every reading, given the other sites', if there is a shortcut."""
-        return None
+        predictor = self
+        if refit_on is not None:
+            past = self.problem.until(refit_on)
+            model = refitted(self.model, past, self.options)
+            self._separation(past, (self._separated,))
+            predictor = dataclasses.replace(self, model=model, known=None, state=None)
+        return predictor.model, predictor.moments(targets, lead)

@@ -4,15 +4,15 @@ import warnings
 
 import numpy as np
 
-from stjax.data import Panel
-from stjax.posterior.labelling import PredictionWarning
+from stjax.data.index import Index
+from stjax.posterior.distributions import PredictionWarning
 from stjax.space.sites import local_frame, to_cartesian
 
 _FAR = 3
 """How many widths of the network a target may lie beyond it without a warning."""
 
 
-def warn_if_far(places: Panel, data: Panel) -> None:
+def warn_if_far(places: Index, data: Index) -> None:
     """Warn of such targets, naming the slip that would explain them if there is one."""
     targets, stations = np.asarray(places.coords), np.asarray(data.coords)
     if not np.ptp(stations, axis=0).any():
@@ -28,11 +28,12 @@ def warn_if_far(places: Panel, data: Panel) -> None:
     if beyond.max() > _FAR or (mending and beyond.min() > 1):
         at, far = int(beyond.argmax()), int((beyond > min(_FAR, beyond.max() / 2)).sum())
         degrees = not data.lonlat and (abs(targets) <= 360).all() and abs(stations).max() > 360
-        hint = " They look like degrees." * bool(degrees)
+        sites, hint = places.labels.sites, " They look like degrees." if degrees else ""
+        name = f"row {at}" if sites is None else repr(str(sites[at]))
         hint = f" They would lie among the stations if {mending[0]}." if mending else hint
         message = (
             f"{far} of {len(targets)} targets lie far outside the stations: "
-            f"{str(places.sites[at])!r}, at ({', '.join(f'{x:g}' for x in targets[at])}), is "
+            f"{name}, at ({', '.join(f'{x:g}' for x in targets[at])}), is "
             f"{beyond[at]:,.0f} times the network's width away, where a prediction is little but "
             f"the trend.{hint} Check their units and projection."
         )
@@ -50,7 +51,7 @@ def _spread(coords: np.ndarray) -> float:
     return float(np.linalg.norm(np.ptp(coords, axis=0)))
 
 
-def _widths_beyond(targets: np.ndarray, data: Panel) -> np.ndarray:
+def _widths_beyond(targets: np.ndarray, data: Index) -> np.ndarray:
     """Each target's distance from the box around the stations, in diagonals of that box."""
     stations = np.asarray(data.coords)
     if data.lonlat:

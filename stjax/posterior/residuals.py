@@ -5,8 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from stjax.posterior.labelling import DIMS
-from stjax.posterior.point_targets import arranged
+from stjax.numerics.memory import TooLargeError
 from stjax.posterior.predictor import Predictor
 
 if TYPE_CHECKING:
@@ -15,12 +14,18 @@ if TYPE_CHECKING:
 
 def standardised(predictor: Predictor, key: Any) -> "xr.DataArray":
     """See `Fit.residuals`."""
-    import xarray as xr
-
     targets = predictor.targets()
-    law = predictor.law(targets, predictor.unforeseen(targets), noise=True)
-    values = law.residuals(predictor.problem.values, key)
-    return arranged(targets, xr.DataArray(values, targets.coordinates(), DIMS, name="residual"))
+    # The rows of a list need not follow one another, so each is set against the other stations.
+    moments = predictor.leave_site_out() if targets.listed else predictor.one_step_ahead()
+    if moments is None:
+        raise TooLargeError(
+            "the residuals of Points need each station left out, which is too much work here",
+            "use cross_validate('blocks')",
+        )
+    predictive = predictor.predictive(targets, moments, noise=True)
+    return targets.label(
+        predictive.residuals(np.asarray(predictor.problem.values), key), "residual"
+    )
 
 
 def autocorrelations(values: np.ndarray, lags: int) -> tuple[np.ndarray, np.ndarray]:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from stjax.posterior import labelling
+from stjax.data.targets import Targets
 from stjax.posterior.distributions import Arrays
 
 if TYPE_CHECKING:
@@ -29,25 +29,25 @@ class Validation:
 
     @classmethod
     def of(
-        cls, observed: np.ndarray, assessed: Arrays, level: float, coords: dict[str, Any]
+        cls, observed: np.ndarray, assessed: Arrays, level: float, targets: Targets
     ) -> "Validation":
-        """From `Law.assessed` over `(time, site, variable)`, NaN where no prediction was made."""
+        """From `PredictiveDistribution.assessed`, with NaN where no prediction was made."""
         scored = np.isfinite(observed) & ~np.isnan(assessed["crps"])
         if not scored.any():
             raise ValueError("no held-out reading can be predicted from the remaining data")
         summary = {name: assessed[name] for name in ("prediction", "sd", "lower", "upper")}
-        found = labelling.dataset(
-            summary | {"observed": np.array(observed)} | assessed, level, coords
-        )
+        found = targets.dataset(summary | {"observed": np.array(observed)} | assessed, level=level)
         error = found["prediction"] - found["observed"]
         inside = (found["lower"] <= found["observed"]) & (found["observed"] <= found["upper"])
-        cells = ("time", "site")
+        cells = [dim for dim in error.dims if dim != "variable"]
         scores = {
             "rmse": (error**2).mean(cells) ** 0.5,
             "mae": abs(error).mean(cells),
             "bias": error.mean(cells),
             "crps": found["crps"].mean(cells),
-            "coverage": inside.where(scored).mean(cells),
+            "coverage": inside.where(found["crps"].notnull() & found["observed"].notnull()).mean(
+                cells
+            ),
             "n": error.count(cells),
             "log_score": found["log_score"].mean(cells),
         }

@@ -4,13 +4,12 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from stjax.data.panel import Panel
-from stjax.data.points import Points
+from stjax.data.readings import Data
 from stjax.models.model import Model
+from stjax.models.simulation import Simulator, as_key, draw_values
 from stjax.numerics.arrays import in_float64, is_traced
-from stjax.posterior.simulation import as_key, draw_values, generator
 
-Like = TypeVar("Like", Panel, Points)
+Like = TypeVar("Like", bound=Data)
 
 
 def simulate(key: Any, model: Model, like: Like) -> Like:
@@ -21,7 +20,7 @@ def simulate(key: Any, model: Model, like: Like) -> Like:
     """
 
     def draw() -> Like:
-        values = draw_values(as_key(key), *generator(model, like)).reshape(like.shape)
+        values = draw_values(as_key(key), Simulator.of(model, like)).reshape(like.shape)
         if not is_traced(values) and (np.isfinite(values) != np.isfinite(like.values)).any():
             raise ValueError(
                 "the draw is not finite: the model is not stationary or not valid at these sites"

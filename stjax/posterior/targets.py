@@ -1,190 +1,191 @@
-"""Where and when to predict, with the covariates there."""
+"""From the arguments of `predict` to `Targets`: places, times and covariates, read as data are."""
 
-import functools
+import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from stjax.data import Panel
-from stjax.data.aligning import Axis, arrange, has_names, indexes
-from stjax.data.columns import SITE_NAMES, TIME_NAMES, named
-from stjax.data.labels import find
+from stjax.data.columns import TIME_NAMES, named
+from stjax.data.covariates import missing
+from stjax.data.given import Given
+from stjax.data.index import Index
+from stjax.data.labels import listing
+from stjax.data.limits import MAX_CELLS
+from stjax.data.panel import Panel
+from stjax.data.readings import Data
+from stjax.data.targets import Targets
 from stjax.data.times import show
-from stjax.models.encoder import Encoder, time_covariate
-from stjax.models.formula import STEP
-from stjax.models.trend import Lookup
-from stjax.posterior import labelling
-from stjax.posterior.places import as_places, stations_at
+from stjax.numerics.memory import TooLargeError, memory_limit
+from stjax.posterior.distributions import PredictionWarning
+from stjax.posterior.history import History
+from stjax.posterior.places import as_table, check_same_axes, index_of, is_raster
 from stjax.posterior.reach import warn_if_far
-from stjax.solvers.request import Request
-from stjax.space import longitudes
-from stjax.space.sites import Sites
+
+_BYTES_A_CELL = 100
+"""Of the moments, the four results and the arrays between them."""
 
 
-class Targets:
-    """Places and times, with their covariates.
+def targets_of(
+    history: History, origin: Data, at: Any, times: Any, covariates: Any, *, recent: bool
+) -> Targets:
+    """See `Fit.predict`. With `recent`, times after the data need only the latest rows."""
+    if origin.index.layout.times is None and times is not None:
+        raise ValueError("the data have no times, so the targets can have none")
+    stations, rows = history.latest.index, None
+    if at is None:
+        index = stations
+    elif isinstance(at, Data):
+        index = at.index
+        check_same_axes(index, stations)
+    else:
+        table = as_table(at, stations)
+        index, rows = _of_table(table, stations, times)
+    if at is not None:
+        warn_if_far(index, stations)
 
-    A covariate is looked for in `covariates`, then in `at`, then in the fitted data.
+    if index.listed and (times is None or rows is not None):
+        _check_list(index, history)
+        known, labels = history.whole.index, None
+    else:
+        labels = _times(history, origin, at, times)
+        index = index.as_stations() if at is None else index.as_places()
+        after = recent and labels is not None and labels.min() >= history.first_of_latest
+        known = (history.latest if after else history.whole).index
+        index = known if at is None and not known.listed else index
+    shape = (1 if labels is None else len(labels)), index.shape[1]
+    check_size(*shape, origin.shape[-1])
+    given = None
+    if covariates is not None:
+        rows = at.index if rows is None and isinstance(at, pd.DataFrame) else rows
+        comparable = origin.index.clock.axis.comparable
+        given = Given(covariates, shape, index.listed, lambda: labels, rows, comparable)
+    return Targets(index, origin.index, known, times=labels, given=given, masked=is_raster(at))
 
-    Attributes:
-        steps: The times, counted from the first of the fitted data.
-        own: For each place, the index of the fitted station that stands there, or -1.
-    """
 
-    def __init__(
-        self, encoder: Encoder, data: Panel, at: Any, steps: np.ndarray, covariates: Any = None
-    ) -> None:
-        """`data` holds the fitted rows that may supply covariates."""
-        origin = encoder.origin
-        self.encoder, self.data, self.steps = encoder, data, steps
-        self.times = origin.times_at(steps)
-        self.places = origin if at is None else as_places(at, origin)
-        self.timed = at if isinstance(at, Panel) else None
-        self.given = {} if covariates is None else covariates
-        self.own = np.arange(origin.shape[1])
-        if at is not None:
-            warn_if_far(self.places, origin)
-            position, network = encoder.position(self.places.coords), encoder.anchor.position
-            self.own = stations_at(self.places, position, origin, network, by_place=True)
-        rows = at.index if isinstance(at, pd.DataFrame) else None
-        self._axes = [
-            origin.axes[0]._replace(labels=self.times),
-            Axis("site", self.places.sites, rows),
-        ]
-        self.lookup: Lookup = functools.cache(lambda name: self._find(name, steps))
-        identity = np.where(self.own >= 0, self.own, origin.shape[1] + np.arange(len(self.own)))
-        self.sites: Sites = encoder.sites(self.places.coords, identity, self.lookup)
-
-    def _rows_of(self, panel: Panel, array: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        """A panel's `(time, .)` covariate at these steps, NaN beyond its ends."""
-        rows = steps - self.encoder.origin.steps_to(panel.times[:1])[0]
-        inside = (rows >= 0) & (rows < panel.shape[0])
-        return np.where(inside[:, None], array[rows.clip(0, len(array) - 1)], np.nan)
-
-    def _sources(self, name: str, steps: np.ndarray) -> list[np.ndarray]:
-        sources = []
-        if name in getattr(self.given, "covariate_names", self.given):
-            sources.append(self._given(name, steps))
-        if name in self.places.site_table:
-            sources.append(self.places.covariate(name))
-        elif self.timed is not None and name in self.timed.covariate_names:
-            sources.append(self._rows_of(self.timed, self.timed.covariate(name), steps))
-        if name in self.data.covariate_names:
-            array = self.data.covariate(name)
-            if array.shape[1] > 1 or name in self.data.site_table:
-                array = np.where(self.own >= 0, array[:, self.own], np.nan)
-            sources.append(
-                array if name in self.data.site_table else self._rows_of(self.data, array, steps)
-            )
-        return sources
-
-    def _given(self, name: str, steps: np.ndarray) -> np.ndarray:
-        if isinstance(self.given, Panel):
-            array = self.given.covariate(name)
-            if array.shape[1] > 1:
-                array = array[:, find(self.given.sites, self.places.sites, "site")]
-            return (
-                array if name in self.given.site_table else self._rows_of(self.given, array, steps)
-            )
-        column = self.given[name]
-        if isinstance(self.given, pd.DataFrame):
-            column = _indexed(self.given)[name]
-        axes = self._axes
-        if "time" in (own := indexes(column, axes)) and has_names(own["time"]):
-            # Labelled values serve at any time, such as those between the data and the targets.
-            times = self.encoder.origin.times_at(np.union1d(steps, self.steps))
-            if (axes[0]._replace(labels=times).find(own["time"]) >= 0).any():
-                axes = [axes[0]._replace(labels=times), axes[1]]
-        held = self.steps if axes is self._axes else np.union1d(steps, self.steps)
-        array = np.asarray(arrange(column, axes, f"covariate {name!r}", partial=True))
-        shape = (len(held), len(self.own))
-        array = array.astype(float if array.dtype.kind in "biuf" else object)
-        if array.ndim < 2:
-            by_site = array.size == shape[1] and (
-                name in self.data.site_table or array.size != shape[0]
-            )
-            array = array.reshape((1, -1) if by_site else (-1, 1))
-        if array.ndim > 2 or any(n not in (1, m) for n, m in zip(array.shape, shape, strict=True)):
-            raise ValueError(
-                f"the covariate {name!r} has shape {np.shape(column)}, but there are {shape[0]} "
-                f"times and {shape[1]} sites to predict"
-            )
-        if len(array) == 1 and name in self.data.site_table:
-            return array
-        rows = pd.Index(held).get_indexer(steps)
-        return np.where(rows[:, None] >= 0, array[rows.clip(0, len(array) - 1)], np.nan)
-
-    def _find(self, name: str, steps: np.ndarray) -> np.ndarray:
-        if name in self.encoder.origin.coord_names:
-            axis = self.encoder.origin.coord_names.index(name)
-            values = np.asarray(self.places.coords)[None, :, axis]
-            if axis or not self.encoder.origin.lonlat:
-                return values
-            return longitudes.continuous(values, self.encoder.lookup(self.encoder.origin)(name)[0])
-        sources = [] if name == STEP else self._sources(name, steps)
-        if not sources and name == "site":
-            names = np.asarray(self.encoder.origin.sites.astype(str), dtype=object)
-            return np.where(self.own >= 0, names[self.own], np.nan)[None]
-        if not sources:
-            built_in = time_covariate(name, steps, self.encoder.origin.times_at(steps))
-            return np.full((1, 1), np.nan) if built_in is None else built_in
-        return functools.reduce(lambda a, b: np.where(pd.isna(a), b, a), sources)
-
-    def require(self, names: list[str]) -> None:
-        """Raise if a covariate is wanted somewhere that the fitted data do not cover."""
-        last = self.encoder.origin.steps_to(self.data.times[-1:])[0]
-        outside = (self.steps > last)[:, None] | (self.own < 0)
-        for name in names:
-            absent = pd.isna(self.lookup(name))
-            if absent.any():
-                for time, site in np.argwhere(absent & outside)[:1]:
-                    raise ValueError(
-                        f"the covariate {name!r} is needed at site "
-                        f"{str(self.places.sites[site])!r} and time {show(self.times[time])}; give "
-                        f"it as a column of the targets, or as covariates={{{name!r}: values}}"
-                    )
-
-    def design(self, chunk: np.ndarray) -> np.ndarray:
-        """The trend's columns at these places."""
-
-        def part(name: str) -> np.ndarray:
-            array = self.lookup(name)
-            return array if array.shape[1] == 1 else array[:, chunk]
-
-        return self.encoder.trend.design(part)
-
-    def inputs(self, first: int) -> dict[str, np.ndarray]:
-        """The exogenous series from step `first` to the last target, whose own value is unused."""
-        steps = np.arange(first, self.steps.max())
-        known = self.encoder.inputs(
-            lambda name: self._find(name, steps), self.encoder.origin.times_at(steps)
+def check_size(times: int, places: int, variables: int) -> None:
+    """Refuse results that could not be held."""
+    cells = times * places * variables
+    if cells > MAX_CELLS or _BYTES_A_CELL * cells > memory_limit():
+        raise TooLargeError(
+            f"{times:,} times at {places:,} places are {cells:,} predictions, which would need "
+            f"about {_BYTES_A_CELL * cells / 1e9:,.1f} GB of memory",
+            "ask for fewer at once",
         )
-        return {name: np.append(values, 0) for name, values in known.items()}
-
-    def request(self, index: np.ndarray | None = None) -> Request:
-        """As arrays: all the places, or those that `index` picks."""
-        if index is None:
-            return Request(self.sites, self.steps, self.design, self.inputs)
-        sites = self.sites.take(index)
-        return Request(sites, self.steps, lambda part: self.design(index[part]), self.inputs)
-
-    def coordinates(self) -> dict[str, Any]:
-        """The labels of results over `(time, site, variable)`."""
-        return labelling.coordinates(self.times, self.places, self.encoder.origin.variables)
 
 
-def _indexed(table: pd.DataFrame) -> pd.DataFrame:
-    """A table of covariates, indexed by its columns of times and sites if it has any."""
-    columns = {str(column): column for column in table}
-    keys = {
-        kind: columns[found[0]]
-        for kind, usual in (("time", TIME_NAMES), ("site", SITE_NAMES))
-        if (found := named(columns, usual))
-    }
-    for kinds in (["time"], ["site"], ["time", "site"]):
-        if set(kinds) <= set(keys):
-            indexed = table.set_index([keys[kind] for kind in kinds], drop=False)
-            if indexed.index.is_unique:
-                return indexed.rename_axis(kinds)
-    return table
+def _of_table(table: pd.DataFrame, data: Index, times: Any) -> tuple[Index, pd.Index | None]:
+    """Its places; or, if it has times of its own, its rows as a list, and their index."""
+    column, own = _time_column(table, data)
+    if column is None or own is None:
+        return index_of(table, data), None
+    if times is not None:
+        if own.nunique() == 1:
+            return index_of(table, data), None
+        wanted = _among(own, times, data)
+        table, own = table.loc[wanted], own[wanted]
+    return index_of(table, data, times=own), table.index
+
+
+def _among(own: pd.Index, times: Any, data: Index) -> np.ndarray:
+    comparable = data.clock.axis.comparable
+    if isinstance(times, slice):
+        wanted = (
+            np.ones(len(own), bool) if times.start is None else own >= comparable(times.start)[0]
+        )
+        wanted &= True if times.stop is None else own <= comparable(times.stop)[0]
+        absent = [] if wanted.any() else [times]
+    else:
+        wanted, absent = own.isin(comparable(times)), comparable(times).difference(own)
+    if len(absent):
+        raise ValueError(
+            f"the targets have times of their own, and {show(absent[0])} is not among them; drop "
+            "their column of times, or times="
+        )
+    return np.asarray(wanted)
+
+
+def _time_column(table: pd.DataFrame, data: Index) -> tuple[str | None, pd.Index | None]:
+    """The column that says when each row is, and its times."""
+    if data.layout.times is None:
+        if "time" in table.columns and len(set(table["time"])) > 1:
+            raise ValueError("the data have no times, so the targets can have none")
+        return None, None
+    clock, columns = data.clock, [column for column in table.columns if isinstance(column, str)]
+    yearly = data.layout.times == "numbers" and data.time.reading.min() >= 1000
+    yearly = yearly or (clock.axis.step is not None and clock.length > 360)
+    usual = named(columns, (*TIME_NAMES, "year") if yearly else TIME_NAMES)
+    for column in sorted(usual, key=lambda name: name != "time"):
+        # A column that the data have for each station, such as the date that it opened, is no time.
+        if column in data.covariates and not data.listed and column in data.layout.by_site:
+            continue
+        try:
+            return column, clock.axis.comparable(pd.Index(table[column]))
+        except (ValueError, TypeError) as error:
+            if column == "time" and data.listed:
+                raise
+            warnings.warn(
+                f"The targets' column {column!r} is not used as their times: {error}",
+                PredictionWarning,
+                stacklevel=7,
+            )
+    return None, None
+
+
+def _check_list(index: Index, history: History) -> None:
+    data = history.latest.index
+    if index.layout.times and not data.layout.times:
+        raise ValueError("the data have no times, so the targets can have none")
+    if not index.layout.times and (history.steps > 1 or np.ptp(data.time.elapsed)):
+        raise ValueError("the data have times, so the targets need them too; give times=")
+
+
+def _times(history: History, origin: Data, at: Any, times: Any) -> pd.Index | None:
+    """The labels of the times at which every place is wanted."""
+    clock = origin.index.clock
+    if origin.index.layout.times is None:
+        return None
+    if times is None and isinstance(at, Panel):
+        times = at.times
+    if times is None or isinstance(times, slice):
+        whole = history.whole if times is None else history.whole.select(times=times)
+        labels = pd.Index(whole.times).unique().sort_values()
+        if times is None and clock.axis.step is None and len(labels) > 1:
+            raise ValueError("the data's times are uneven, so say when to predict, by times=")
+        return labels
+    labels = clock.axis.comparable(times)
+    if clock.by_steps and len(labels):
+        steps = clock.axis.steps_to(labels)
+        labels = clock.axis.times_at(steps)
+        if steps.min() < 0:
+            raise ValueError(
+                f"time {show(labels.min())} is before the data, which start at "
+                f"{show(clock.axis.labels[0])}"
+            )
+    if not len(labels) or labels.has_duplicates:
+        twice = f": {listing(labels[labels.duplicated()].map(show))}" if len(labels) else ""
+        raise ValueError(f"times must name at least one time, and none twice{twice}")
+    return labels
+
+
+def warn_of_holes(
+    targets: Targets, read: list[str], mean: np.ndarray, variance: np.ndarray
+) -> None:
+    """Say where predictions are NaN, and why. `read` names the covariates of the model."""
+    holes = np.isnan(mean)
+    if not holes.any():
+        return
+    undetermined = "the data that may be used do not determine the trend or a diffuse start"
+    reasons = {undetermined: np.isinf(variance)}
+    for name in (name for name in read if targets.has(name)):
+        reasons[f"the covariate {name!r} is missing"] = np.asarray(
+            missing(targets.covariate(name))
+        )[..., None]
+    reasons["the trend or the offset is not finite there"] = holes
+    for reason, cells in reasons.items():
+        cells = holes & cells
+        if cells.any():
+            where = targets.cell_name(*np.argwhere(cells)[0, :2])
+            text = f"{cells.sum()} predictions are NaN, the first at {where}: {reason}"
+            warnings.warn(text, PredictionWarning, stacklevel=6)
+        holes = holes & ~cells

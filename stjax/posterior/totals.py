@@ -2,20 +2,24 @@
 
 import dataclasses
 import warnings
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
-import pandas as pd
 
-from stjax.data.aligning import Axis, arrange
+from stjax.data.targets import Targets
+from stjax.estimation.report import Report
 from stjax.estimation.wald import normal_quantile
 from stjax.models.transforms import Untransformed
+from stjax.posterior.areas import Areas
 from stjax.posterior.distributions import PredictionWarning, Transformed
-from stjax.posterior.point_targets import PointTargets, warn_of_holes
+from stjax.posterior.parameter_error import with_parameter_error
 from stjax.posterior.predictor import Predictor
-from stjax.posterior.targets import Targets
-from stjax.solvers.request import Sum
+from stjax.posterior.requests import on_cells, request_for
+from stjax.solvers.neighbours.posterior import VecchiaPosterior
+from stjax.solvers.neighbours.solver import Neighbours, why_not
+from stjax.solvers.posterior import Posterior
+from stjax.solvers.request import Moments, Request, Sum
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -23,98 +27,94 @@ if TYPE_CHECKING:
 DRAWS = 1000
 _NEGLIGIBLE, _MOST_NUMBERS = 0.01, 2**25
 
-
-class Areas(NamedTuple):
-    """For each of the targets' places: its weight, its group, and its time if it has its own."""
-
-    weights: np.ndarray
-    group: np.ndarray
-    groups: pd.Index | None
-    time: np.ndarray
-    times: pd.Index | None
-
-    def members(self) -> list[np.ndarray]:
-        return list(pd.Series(self.group).groupby([self.time, self.group]).indices.values())
+_MOST_DRAWN = 2000
+"""At more new places than this, the draws behind a total come from neighbours."""
 
 
-def areas(targets: Targets, at: Any, weights: Any, by: Any) -> Areas:
-    """From the arguments of `Fit.total`."""
-    count, time, times = len(targets.sites), np.zeros(len(targets.sites), int), None
-    if isinstance(targets, PointTargets) and targets.points.times is not None:
-        time, times = pd.factorize(targets.points.times, sort=True)
-    group, groups = np.zeros(count, int), None
-    if by is not None:
-        group, labels = pd.factorize(_by_place(targets, at, by, "by"), sort=True)
-        groups = pd.Index(labels, name=by if isinstance(by, str) else "group")
-        if (group < 0).any():
-            raise ValueError(f"by gives no group to the place in row {np.argmax(group < 0)}")
-    if isinstance(weights, str) and weights == "mean":
-        shares = 1 / pd.Series(group).groupby([time, group]).transform("size").to_numpy()
-    else:
-        shares = _by_place(targets, at, 1.0 if weights is None else weights, "weights")
-    if shares.dtype.kind not in "biuf" or not np.isfinite(shares).all():
-        raise ValueError("weights must be a finite number for every place, or 'mean'")
-    return Areas(
-        shares.astype(float), group, groups, time, None if times is None else pd.Index(times)
-    )
+class _Totals(NamedTuple):
+    """Over `(sum, time, variable)`. `method` says how the variance was found."""
+
+    moments: Moments
+    method: str
+    signal: Transformed
 
 
-def _by_place(targets: Targets, at: Any, given: Any, name: str) -> np.ndarray:
-    count = len(targets.sites)
-    if isinstance(given, str):
-        column = targets.lookup(given)
-        if pd.isna(column).all() or not (pd.isna(column) | (column == column[:1])).all():
-            raise ValueError(f"{name} is {given!r}, but the places have no one value of it each")
-        return np.broadcast_to(column[0], count)
-    places = (
-        targets.mesh and targets.mesh[1] if isinstance(targets, PointTargets) else targets.places
-    )
-    if places is not None:
-        rows = at.index if isinstance(at, pd.DataFrame) else None
-        given = arrange(given, [Axis("site", places.sites, rows)], name)
-    size = count if places is None else len(places.sites)
-    if np.shape(given) not in ((), (size,)):
-        raise ValueError(f"{name} has shape {np.shape(given)}, but there are {size} places")
-    return np.resize(np.asarray(given), count)
-
-
-def total(predictor: Predictor, targets: Targets, where: Areas, level: float) -> "xr.Dataset":
-    """See `Fit.total`."""
+def total(
+    predictor: Predictor, targets: Targets, areas: Areas, level: float, report: Report | None
+) -> "xr.Dataset":
+    """See `Fit.total`. With the fit's `report`, the interval allows for error in the parameters."""
     import xarray as xr
 
-    quantile, members = normal_quantile(level), where.members()
-    signal = predictor.signal(targets, predictor.moments(targets, None), predictor.model)
-    warn_of_holes(targets, signal.mean, signal.variance)
-    cells, weights = signal.summary(level), where.weights[:, None]
-    mean = _added(cells["prediction"] * weights, members)
-    variance, method = _variance(predictor, targets, signal, cells["sd"], weights, members)
+    quantile, members = normal_quantile(level), areas.members()
+    (mean, variance), method, signal = found = _totals(predictor, targets, areas)
+    counted = (areas.group >= 0)[:, None]
+    predictor.warn_of_holes(targets, np.where(counted, signal.mean, 0), signal.variance)
+    if report is not None:
+        variance = with_parameter_error(
+            predictor, report, found.moments, lambda other: _totals(other, targets, areas).moments
+        ).variance
     if (np.isfinite(mean) & ~np.isfinite(variance)).any():
         text = "the variance of some totals overflowed, so they have no sd or interval"
         warnings.warn(text, PredictionWarning, stacklevel=4)
     sd = np.sqrt(np.where(np.isnan(mean), np.nan, variance))
-    lower, upper = mean - quantile * sd, mean + quantile * sd
-    if signal.transform.reach[0] == 0 and (weights >= 0).all():
-        with np.errstate(invalid="ignore", divide="ignore"):
-            spread = np.sqrt(np.log1p(np.where(mean == 0, 0, sd / mean) ** 2))
-        lower, upper = (mean * np.exp(z * spread - spread**2 / 2) for z in (-quantile, quantile))
 
-    times = where.times if isinstance(targets, PointTargets) else targets.times
-    first = [rows[0] for rows in members]
-    variables = predictor.data.variables
-    axes = {"time": times, getattr(where.groups, "name", ""): where.groups, "variable": variables}
+    lower, upper = _interval(np.asarray(mean), sd, *_bounds(signal, areas), quantile)
+
+    times = areas.times if targets.listed else targets.coordinates()["time"]
+    times = None if targets.times is None and predictor.data.index.listed else times
+    first, variables = [rows[0] for rows in members], predictor.encoder.origin.variables
+    axes = {"time": times, getattr(areas.groups, "name", ""): areas.groups, "variable": variables}
     shape = [1 if labels is None else len(labels) for labels in axes.values()]
     coords = {name: labels.rename(name) for name, labels in axes.items() if labels is not None}
 
-    def labelled(values: np.ndarray) -> Any:
-        result = np.full(shape, np.nan)
-        result[
-            where.time[first][:, None] + np.arange(values.shape[1]), where.group[first][:, None]
-        ] = values
+    def labelled(values: np.ndarray) -> tuple[list[str], np.ndarray]:
+        result, time = (
+            np.full(shape, np.nan),
+            areas.time[first][:, None] + np.arange(values.shape[1]),
+        )
+        result[time, areas.group[first][:, None]] = values
         return list(coords), result.reshape([len(labels) for labels in coords.values()])
 
-    found = {"prediction": mean, "sd": sd, "lower": lower, "upper": upper}
+    arrays = {"prediction": mean, "sd": sd, "lower": lower, "upper": upper}
     attrs = {"level": level, "method": method}
-    return xr.Dataset({name: labelled(values) for name, values in found.items()}, coords, attrs)
+    return xr.Dataset({name: labelled(values) for name, values in arrays.items()}, coords, attrs)
+
+
+def _bounds(signal: Transformed, areas: Areas) -> tuple[np.ndarray, np.ndarray]:
+    """The least and the most that each total can be."""
+    scale, members = (
+        np.broadcast_to(signal.factor * areas.weights[:, None], signal.mean.shape),
+        areas.members(),
+    )
+    with np.errstate(invalid="ignore"):
+        ends = np.array([np.where(scale == 0, 0, scale * end) for end in signal.transform.reach])
+    return _added(ends.min(axis=0), members), _added(ends.max(axis=0), members)
+
+
+def _interval(
+    mean: np.ndarray, sd: np.ndarray, least: np.ndarray, most: np.ndarray, quantile: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """That of a normal, a log-normal or a beta distribution with these moments and bounds."""
+    from scipy.special import betaincinv, ndtr
+
+    ends = []
+    with np.errstate(all="ignore"):
+        share = (mean - least) / (most - least)
+        size = np.maximum(share * (1 - share) * ((most - least) / sd) ** 2 - 1, 1e-3)
+        for z in (-quantile, quantile):
+            between = least + (most - least) * betaincinv(share * size, (1 - share) * size, ndtr(z))
+            above, below = (
+                least + _lognormal(mean - least, sd, z),
+                most - _lognormal(most - mean, sd, -z),
+            )
+            cases = [sd == 0, np.isfinite(most - least), np.isfinite(least), np.isfinite(most)]
+            ends.append(np.select(cases, [mean, between, above, below], mean + z * sd))
+    return ends[0], ends[1]
+
+
+def _lognormal(mean: np.ndarray, sd: np.ndarray, z: float) -> np.ndarray:
+    log_sd = np.sqrt(np.log1p((sd / mean) ** 2))
+    return mean * np.exp(z * log_sd - log_sd**2 / 2)
 
 
 def _added(cells: np.ndarray, members: list[np.ndarray]) -> np.ndarray:
@@ -122,40 +122,68 @@ def _added(cells: np.ndarray, members: list[np.ndarray]) -> np.ndarray:
     return np.stack([cells[..., rows, :].sum(axis=-2) for rows in members])
 
 
-def _variance(
-    predictor: Predictor,
-    targets: Targets,
-    signal: Transformed,
-    sd: np.ndarray,
-    weights: np.ndarray,
-    members: list[np.ndarray],
-) -> tuple[np.ndarray, str]:
-    """The part that is linear in the Gaussian field, and the rest, uncorrelated with it."""
-    slope = np.ones(sd.shape)
-    if not isinstance(signal.transform, Untransformed):
+def _totals(predictor: Predictor, targets: Targets, areas: Areas) -> _Totals:
+    """The variance is that of the part that is linear in the Gaussian field, plus the rest's."""
+    signal = predictor.signal(targets, predictor.moments(targets, None), predictor.model)
+    cells, weights, members = signal.summary(0.5), areas.weights[:, None], areas.members()
+    mean, sd = cells["prediction"], cells["sd"]
+    total = _added(mean * weights, members)
+
+    slope, is_linear = np.ones(sd.shape), isinstance(signal.transform, Untransformed)
+    if not is_linear:
         step = 1e-4 * np.where(signal.sd > 0, signal.sd, 1)
         up, down = (
             dataclasses.replace(signal, mean=signal.mean + h).summary(0.5)["prediction"]
             for h in (step, -step)
         )
         slope = (up - down) / (2 * step)
+    request = request_for(predictor.encoder, targets)
     sums = [Sum(rows, np.nan_to_num(slope * weights)[:, rows]) for rows in members]
-    linear = predictor.variance_of_sums(targets, sums)
+    linear = _variance_of_sums(predictor.posterior, request, targets, sums)
     rest = abs(weights) * np.sqrt(np.maximum(sd**2 - slope**2 * signal.variance, 0))
+    approximate = isinstance(predictor.solver, Neighbours)
+    how = "by neighbours" if approximate else "exact"
+    if linear is not None and is_linear:
+        return _Totals(Moments(total, linear), how, signal)
+    if linear is not None and not (_added(rest, members) ** 2 > _NEGLIGIBLE * linear).any():
+        return _Totals(Moments(total, linear + _added(rest**2, members)), f"{how} to 0.5%", signal)
+
+    drawing = _for_many_draws(predictor.posterior, request)
+    method = f"{DRAWS} draws"
+    method += " by neighbours" if approximate or drawing is not predictor.posterior else ""
     if linear is None:
-        slope, linear, rest, method = 0 * slope, 0.0, abs(weights) * sd, f"{DRAWS} draws"
-    elif isinstance(signal.transform, Untransformed):
-        return linear, "exact"
-    elif not (_added(rest, members) ** 2 > _NEGLIGIBLE * linear).any():
-        return linear + _added(rest**2, members), "exact to 0.5%"
+        slope, linear, rest = 0 * slope, 0.0, abs(weights) * sd
     else:
-        method = f"exact to first order, and the rest from {DRAWS} draws"
+        method = f"{how} to first order, and the rest from {method}"
     # The draws give only the ratio of a sum's variance to that of its terms, which is steadier.
-    together = alone = 0.0
-    size, mean = int(np.clip(_MOST_NUMBERS // sd.size, 1, DRAWS)), signal.summary(0.5)["prediction"]
+    together, alone, size = 0.0, 0.0, int(np.clip(_MOST_NUMBERS // sd.size, 1, DRAWS))
     for key in jax.random.split(jax.random.key(0), -(-DRAWS // size)):
-        errors = predictor.errors_at_many(key, targets, size)
+        errors = np.asarray(on_cells(targets, drawing.errors(key, request, size)))
         terms = (signal.realised(errors, key) - mean - slope * errors) * weights
         together += (_added(terms, members) ** 2).sum(axis=1)
         alone += _added(terms**2, members).sum(axis=1)
-    return linear + _added(rest**2, members) * together / np.maximum(alone, 1e-300), method
+    variance = linear + _added(rest**2, members) * together / np.maximum(alone, 1e-300)
+    return _Totals(Moments(total, variance), method, signal)
+
+
+def _variance_of_sums(
+    posterior: Posterior, request: Request, targets: Targets, sums: list[Sum]
+) -> np.ndarray | None:
+    times, places = targets.shape
+    if len(request.steps) == times:
+        return posterior.variance_of_sums(request, sums)
+    # The request lists the cells, so each time's total is a sum of its own.
+    listed = [Sum(s.members + t * places, s.weights[t, None]) for s in sums for t in range(times)]
+    found = posterior.variance_of_sums(request, listed)
+    return None if found is None else found.reshape(len(sums), times, -1)
+
+
+def _for_many_draws(posterior: Posterior, request: Request) -> Posterior:
+    """By neighbours, where exact draws would need a matrix over many targets."""
+    model, problem = posterior.gaussian_form()
+    new = ~np.isin(request.sites.identity, problem.sites.identity) | (problem.events is not None)
+    by_matrix = any(part.draws_by_matrix(problem.sites) for part in model.parts)
+    exact = not isinstance(posterior, VecchiaPosterior)
+    if exact and new.sum() > _MOST_DRAWN and by_matrix and not why_not(model, problem):
+        return Neighbours().condition(model, problem)
+    return posterior

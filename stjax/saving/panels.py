@@ -1,6 +1,5 @@
 """A Panel or Points as plain values, and back."""
 
-import dataclasses
 import datetime
 import re
 import zoneinfo
@@ -9,8 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from stjax.data.index import Index
 from stjax.data.panel import Panel
-from stjax.data.points import Data, Points
+from stjax.data.points import Points
+from stjax.data.readings import Data
 from stjax.data.times import Step, regular_axis
 
 
@@ -31,57 +32,59 @@ def _times(record: dict[str, Any]) -> dict[str, Any]:
     return {"times": times, "step": record["step"] and Step(*record["step"])}
 
 
-def _points_record(data: Points) -> dict[str, Any]:
-    times, step = data.times, data.labels.step
-    if times is not None and step is not None:
-        step = regular_axis(times.unique().sort_values()[:1], step, 1)[0].step
-    return {
-        "points": np.asarray(data.values),
-        "coords": np.asarray(data.coords),
-        "coord_names": list(data.coord_names),
-        "lonlat": data.lonlat,
-        **({} if times is None else _times_record(times, step)),
-        "sites": data.sites,
-        "variables": data.variables.tolist(),
-        "covariates": {k: v for k, v in data.labels.columns.items() if k not in data.coord_names},
-    }
-
-
 def to_record(data: Data) -> dict[str, Any]:
-    if isinstance(data, Points):
-        return _points_record(data)
-    labels = data._labels
+    index, labels = data.index, data.index.labels
+    place = {"coords": np.asarray(data.coords), "coord_names": list(data.coord_names)}
+    place |= {"lonlat": data.lonlat}
+
+    def columns(names: tuple[str, ...]) -> dict[str, np.ndarray]:
+        return {name: np.asarray(index.covariate(name)) for name in names}
+
+    if index.listed:
+        times, step = labels.times, labels.step
+        if times is not None and step is not None:
+            step = regular_axis(times.unique().sort_values()[:1], step, 1)[0].step
+        return {
+            "points": np.asarray(data.values),
+            **place,
+            **({} if times is None else _times_record(times, step)),
+            "sites": None if labels.sites is None else labels.sites.to_numpy(dtype=object),
+            "variables": data.variables.tolist(),
+            "covariates": {name: row[0] for name, row in columns(index.layout.by_site).items()},
+        }
+    assert labels.sites is not None
     return {
         "values": np.asarray(data.values),
-        "coords": np.asarray(data.coords),
-        "coord_names": list(data.coord_names),
-        "lonlat": data.lonlat,
-        "lattice": data.lattice_shape,
-        **_times_record(data.times, labels.axis.step),
+        **place,
+        "lattice": index.layout.lattice,
+        **_times_record(labels.times, labels.step),
         "sites": [
             label if isinstance(label, str | int | float) else str(label)
-            for label in data.sites.tolist()
+            for label in labels.sites.tolist()
         ],
         "variables": data.variables.tolist(),
-        "site_covariates": dict(labels.per_site),
-        "covariates": dict(labels.per_time),
+        "site_covariates": columns((*data.coord_names, *index.layout.by_site)),
+        "covariates": columns(index.layout.timed),
     }
 
 
-def from_record(record: dict[str, Any]) -> Any:
+def from_record(record: dict[str, Any]) -> Data:
     shared = {name: record[name] for name in ("lonlat", "sites", "variables", "coord_names")}
     shared |= _times(record) if "times" in record else {}
     if "points" in record:
         return Points(record["points"], record["coords"], covariates=record["covariates"], **shared)
     data = Panel(record["values"], record["coords"], **shared)
     # With one time or one site, the constructor could not tell the kinds of covariate apart.
-    labels = dataclasses.replace(
-        data._labels,
-        per_site=record["site_covariates"],
-        per_time=record["covariates"],
-        lattice_shape=record["lattice"],
+    index = Index(
+        data.coords,
+        data.index.labels,
+        {k: v for k, v in record["site_covariates"].items() if k not in data.coord_names},
+        record["covariates"],
+        lonlat=data.lonlat,
+        coord_names=data.coord_names,
+        lattice=record["lattice"],
     )
-    return data._with(data.values, data.coords, labels, data.gaps)
+    return data.with_index(index)
 
 
 def _zone_record(zone: datetime.tzinfo) -> str | int:

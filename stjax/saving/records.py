@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any, NoReturn
 
-from stjax.data.panel import Panel
+from stjax.data.readings import Data
 from stjax.estimation.estimator import Options
 from stjax.estimation.setup import Fitted
 from stjax.models.encoder import Encoder
@@ -33,7 +33,7 @@ class _Unsaved:
         )
 
 
-def of_fit(fit: Fitted, data: Panel) -> Record:
+def of_fit(fit: Fitted, data: Data) -> Record:
     """`data` are the fitted rows, and any that were added later."""
     options, origin = fit.options, fit.encoder.origin
     used = [name for name in schema.CODE if getattr(options, name) not in (None, {})]
@@ -48,7 +48,7 @@ def of_fit(fit: Fitted, data: Panel) -> Record:
     }
 
 
-def to_fit(record: Record, code: Record, encode: Callable[..., Encoder]) -> tuple[Fitted, Panel]:
+def to_fit(record: Record, code: Record, encode: Callable[..., Encoder]) -> tuple[Fitted, Data]:
     """The inverse of `of_fit`. `code` holds the options that are never saved."""
     data, model = panels.from_record(record["data"]), record["model"]
     encoder = encode(model, panels.from_record(record["fitted"]) if record["fitted"] else data)

@@ -28,22 +28,37 @@ from stjax.time.varfima import VARFIMA
 from stjax.time.varma import AR, VARMA
 from stjax.time.varx import VARX
 
-VERSION = 2
+VERSION = 3
 
 
-def _with_families(document: Any) -> Any:
-    """Every `Model` of format 1 is Gaussian, with no offset."""
+def _with_fields(document: Any, fields: dict[str, Any]) -> Any:
+    """The document, in which every `Model` has these fields too."""
     if isinstance(document, list):
-        return list(map(_with_families, document))
+        return [_with_fields(member, fields) for member in document]
     if not isinstance(document, dict):
         return document
-    node = {key: _with_families(value) for key, value in document.items()}
+    node = {key: _with_fields(value, fields) for key, value in document.items()}
     if node.get("class") == "Model" and isinstance(node.get("fields"), dict):
-        node["fields"] |= {"family": None, "offset": None}
+        node["fields"] |= fields
     return node
 
 
-MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {1: _with_families}
+def _with_families(document: dict[str, Any]) -> dict[str, Any]:
+    """Every `Model` of format 1 is Gaussian, with no offset."""
+    return _with_fields(document, {"family": None, "offset": None})
+
+
+def _with_unit_of_step(document: dict[str, Any]) -> dict[str, Any]:
+    """On Points, format 2 counts `step`, and so the period of `harmonic`, in elapsed time."""
+    data = document.get("content", {}).get("data")
+    keys = [pair[0] for pair in data.get("dict", [])] if isinstance(data, dict) else []
+    return _with_fields(document, {"step_is_elapsed": True if "points" in keys else None})
+
+
+MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {
+    1: _with_families,
+    2: _with_unit_of_step,
+}
 """For each older version, a function from its `fit.json` to that of the next."""
 
 
@@ -64,7 +79,8 @@ _LAGS = f"p ar {_SHOCKS}"
 PARTS = {
     "Model": _part(
         Model,
-        "components trend transform noise noise_by known_variance coefficients frame family offset",
+        "components trend transform noise noise_by known_variance coefficients frame family offset "
+        "step_is_elapsed",
     ),
     "AdaptiveFRK": _part(
         AdaptiveFRK,

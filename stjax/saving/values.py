@@ -11,6 +11,7 @@ import numpy as np
 
 from stjax.saving import schema
 from stjax.saving.archive import Arrays
+from stjax.space.sites import SiteCovariates
 
 _SEQUENCES = {"tuple": tuple, "set": frozenset}
 _MAPPINGS = {"dict": dict, "ordered": OrderedDict}
@@ -48,6 +49,7 @@ class Writer:
             if type(value) is kind:
                 members = sorted(value, key=repr) if tag == "set" else value
                 return {tag: [self(member) for member in members]}
+        value = dict(value) if isinstance(value, SiteCovariates) else value
         for tag, kind in _MAPPINGS.items():
             if type(value) is kind:
                 return {tag: [[self(key), self(member)] for key, member in value.items()]}

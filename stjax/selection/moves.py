@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stjax.data.points import Data, Points
+from stjax.data.readings import Data
 from stjax.models.component import Component
 from stjax.models.continuous import Continuous, Metric
 from stjax.models.model import Model
@@ -40,7 +40,7 @@ class Layout(NamedTuple):
 
     @classmethod
     def of(cls, data: Data) -> "Layout":
-        seen, scattered = np.isfinite(data.values), isinstance(data, Points)
+        seen, scattered = np.isfinite(data.values), data.index.listed
         places = np.unique(data.coords, axis=0) if scattered else data.coords
         position = np.asarray(Sites.at(places, lonlat=data.lonlat).position)
         return cls(
@@ -117,7 +117,7 @@ def _no_station(model: Model, layout: Layout) -> list[Model]:
     return [_with(model, station=None)] if faint else []
 
 
-def _lasting(model: Model, layout: Layout) -> list[Model]:
+def _static_field(model: Model, layout: Layout) -> list[Model]:
     if "station" not in model.components or layout.stations < 8 or not layout.extent:
         return []
     time = Static(_cov(model.components["station"]))
@@ -234,7 +234,7 @@ MOVES: dict[str, Move] = {
     "anisotropy": _anisotropy,
     "dropping the local AR(1)": _no_local,
     # Without a local part the field lasts too long, and hides what truly lasts.
-    "a lasting field": _lasting,
+    "a static field": _static_field,
     "a second lag": _second_lag,
     "long memory": _long_memory,
     "a second field": _second_field,

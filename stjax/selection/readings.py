@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stjax.data.points import Data, Points
+from stjax.data.readings import Data
 from stjax.data.times import show
 from stjax.models.encoder import Encoder
 from stjax.models.families.names import suggestion
@@ -63,10 +63,11 @@ def families(data: Data, log_offset: bool) -> tuple[list[str], str]:
 def _cell_name(encoder: Encoder, time: int, site: int, variable: int) -> str:
     data = encoder.origin
     name = encoder.cell_name(data, time, site, variable)
-    if not isinstance(data, Points):
+    if not data.index.listed:
         return name
     place = ", ".join(f"{x:g}" for x in data.coords[site])
-    where = f"({place})" if data.sites is None else f"station {str(data.sites[site])!r}"
+    sites = data.index.labels.sites
+    where = f"({place})" if sites is None else f"station {str(sites[site])!r}"
     when = "" if data.times is None else f" at time {show(data.times[site])}"
     return f"{name}, {where}{when}"
 

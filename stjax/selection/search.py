@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stjax.data.points import Data
+from stjax.data.readings import Data
 from stjax.estimation.estimator import Options
 from stjax.estimation.notice import SlowFitWarning, expected_seconds
-from stjax.estimation.report import ApproximationWarning, FitWarning
+from stjax.estimation.report import FitWarning
 from stjax.estimation.setup import Fitted, Setup
+from stjax.models.encoder import Encoder
 from stjax.models.model import Model
-from stjax.models.point_encoder import encode
 from stjax.models.transforms import Log
 from stjax.numerics.memory import TooLargeError, assuming_memory, memory_limit
 from stjax.numerics.parameters import parameters, replace, with_parameters
@@ -24,6 +24,7 @@ from stjax.selection import moves, readings, terms
 from stjax.selection.choice import Choice
 from stjax.selection.trials import Bench, Trial
 from stjax.solvers.neighbours.solver import Neighbours, as_neighbours, why_not
+from stjax.solvers.requested import ApproximationWarning
 
 _NOTHING = 5e-3
 _SHARE = 1 / 15
@@ -65,7 +66,7 @@ class Search:
 
     def run(self) -> tuple[Fitted, Choice]:
         """The chosen model, fitted in full to all the data."""
-        encoder = encode(self.model(trend="1"), self.data)
+        encoder = Encoder(self.model(trend="1"), self.data)
         offset = readings.Offset.of(encoder)
         if outliers := readings.outliers(encoder, offset):
             self.reasons["outliers"] = outliers
@@ -161,7 +162,7 @@ class Search:
                 if len(self.data.variables) == 1 and self.seconds(own) < self.budget / 3:
                     self.parts = dict(own.components)
                     return
-            encoder = encode(model, self.data)
+            encoder = Encoder(model, self.data)
             if why_not(encoder.bind(model), encoder.problem(self.data)) or (
                 "components" in self.stated and self.seconds(model) < self.budget
             ):
@@ -210,7 +211,7 @@ class Search:
         pool = None
         if "trend" not in self.stated:
             logs = first.family is not None and isinstance(first.family.link, Log)
-            pool = terms.Pool.of(encode(first, self.data), self.covariates, logs)
+            pool = terms.Pool.of(Encoder(first, self.data), self.covariates, logs)
         trend = terms.formula(pool.terms if pool else [])
         trials: dict[str, Trial] = {}
         for name, scale in scales.items():

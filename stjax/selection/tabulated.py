@@ -15,6 +15,7 @@ from stjax.models.model import Model
 from stjax.models.problem import Problem
 from stjax.models.separable import Separable
 from stjax.numerics import compiling
+from stjax.numerics.arrays import Numbers
 from stjax.numerics.derivatives import with_gradient
 from stjax.numerics.gls import Profile
 from stjax.numerics.optimize import Point
@@ -73,7 +74,7 @@ def _model_at(estimator: Any, x: Array, sites: Sites) -> Model:
 
 @compiling.jit
 def _likelihood(chosen: Criterion, model: Model, problem: Problem) -> tuple[Evaluation, Any]:
-    def value(model: Model) -> tuple[Array, Evaluation]:
+    def value(model: Model) -> tuple[Numbers, Evaluation]:
         return (found := chosen(model, problem)).value, found
 
     slopes, found = eqx.filter_grad(value, has_aux=True)(model)

@@ -2,16 +2,16 @@
 
 import keyword
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from stjax.data.points import Data, Points
+from stjax.data.readings import Data
+from stjax.data.targets import STEP
 from stjax.estimation.report import Report
 from stjax.estimation.setup import Fitted
 from stjax.models.encoder import Encoder
-from stjax.models.formula import STEP
 from stjax.models.trend import Trend
 from stjax.selection import screening
 from stjax.selection.charges import charge
@@ -82,18 +82,17 @@ class Cells:
 
     def __init__(self, encoder: Encoder) -> None:
         self.data = data = encoder.origin
-        self.lookup = encoder.lookup(data)
-        values = np.asarray(data.values)
-        self.values = values[None] if isinstance(data, Points) else values
+        self.lookup = encoder.lookup(encoder.own)
+        self.values = np.asarray(data.cells)
         self.seen = np.isfinite(self.values).any(axis=2)
         self.count = int(self.seen.sum())
         self.sample = np.random.default_rng(0).permutation(self.count)[:_MOST_ROWS]
-        self.station = self.of(encoder.problem(data).sites.identity[None])
+        self.station = self.of(np.asarray(data.index.station)[None])
         self.stations = len(np.unique(self.station))
         self.step = None if data.times is None else self.of(self.lookup(STEP))
         self.times = 1 if self.step is None else len(np.unique(self.step))
 
-    def of(self, array: np.ndarray) -> np.ndarray:
+    def of(self, array: Any) -> np.ndarray:
         return np.broadcast_to(array, self.seen.shape)[self.seen]
 
     def column(self, name: str) -> np.ndarray:
@@ -135,10 +134,10 @@ def _coordinates(data: Data, cells: Cells) -> Iterator[Term]:
 
 
 def _cycles(encoder: Encoder, cells: Cells, coordinates: list[str]) -> Iterator[Term]:
-    data, clock = encoder.origin, encoder.clock
+    data = encoder.origin
     if cells.step is None or not isinstance(data.times, pd.DatetimeIndex):
         return
-    unit = clock.length if clock.by_steps else 1.0
+    unit, even = data.index.clock.unit, data.index.clock.axis.step is not None
     moments = np.unique(cells.step) * unit
     spacing = np.median(np.diff(moments)) if len(moments) > 1 else np.inf
     span = np.ptp(moments) + spacing
@@ -147,8 +146,8 @@ def _cycles(encoder: Encoder, cells: Cells, coordinates: list[str]) -> Iterator[
         period = round(period) if abs(period - round(period)) < 1e-3 else period
         orders = range(1, _HARMONICS + 1) if span >= least * days else ()
         for order in (order for order in orders if days > 2.2 * order * spacing):
-            text = _wave(period, order, clock.by_steps)
-            yield Term(text, cells.times, needs, (period, order) if clock.by_steps else None)
+            text = _wave(period, order, even)
+            yield Term(text, cells.times, needs, (period, order) if even else None)
             if order == 1 and days > 7:
                 for name in coordinates:
                     yield Term(f"{name}:{text}", cells.stations, (name, text))
@@ -157,10 +156,10 @@ def _cycles(encoder: Encoder, cells: Cells, coordinates: list[str]) -> Iterator[
         yield Term(STEP, cells.times)
 
 
-def _wave(period: float, order: int, by_steps: bool) -> str:
+def _wave(period: float, order: int, even: bool) -> str:
     """`harmonic` takes no period under two steps, and the step of uneven times is a day."""
     length = f"{period:g} / {order}" if order > 1 else f"{period:g}"
-    if by_steps or period >= 2.2 * order:
+    if even or period >= 2.2 * order:
         return f"harmonic({length})"
     angle = f"{2 * order} * pi * {STEP}" + (f" / {period:g}" if period != 1 else "")
     return f"(sin({angle}) + cos({angle}))"
@@ -215,7 +214,7 @@ def _independent(offered: list[Term], cells: Cells) -> list[Term]:
             trend = Trend(f"1 + {term.text}", cells.lookup, np.isfinite(cells.values))
         except ValueError:
             continue  # It is constant, or not finite, where there are readings.
-        whole = trend.design(cells.lookup)
+        whole = np.asarray(trend.design(cells.lookup))
         new = np.column_stack([cells.of(c)[cells.sample] for c in np.moveaxis(whole, 2, 0)[1:]])
         peers = sum(len(other.columns) for other in kept if other.values == term.values)
         room = min(_MOST_COLUMNS - design.shape[1], term.values // 3 - peers)
@@ -289,5 +288,5 @@ def mean(chosen: list[Term] | None, whole: Fitted) -> np.ndarray:
         found = (
             found - spread @ np.linalg.lstsq(root / unit[:, None], found[dropped].ravel() / unit)[0]
         )
-    design = trend.design(whole.encoder.lookup(whole.encoder.origin))
-    return design @ trend.from_terms(found)
+    design = trend.design(whole.encoder.lookup(whole.encoder.own))
+    return np.asarray(design @ trend.from_terms(found))

@@ -4,14 +4,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stjax.data.points import Data, Points
+from stjax.data.readings import Data
 from stjax.estimation.estimator import Options
 from stjax.estimation.notice import expected_seconds
 from stjax.estimation.setup import Setup
-from stjax.estimation.vecchia import Vecchia
+from stjax.estimation.staging import has_stages
 from stjax.models import starting
+from stjax.models.encoder import Encoder
 from stjax.models.model import Model
-from stjax.models.point_encoder import encode
 from stjax.models.transforms import Untransformed
 from stjax.numerics.optimize import Curvature
 from stjax.numerics.parameters import parameters, replace, with_parameters
@@ -63,7 +63,7 @@ class Bench(NamedTuple):
         """`mean` is the trend at the cells; by default that of least squares."""
         if model.family is not None or parameters(model.transform):
             return cls(data, Layout.of(data), options, False, 0.0)
-        problem = encode(model, data).problem(data)
+        problem = Encoder(model, data).problem(data)
         if mean is None:
             left = starting.detrended(model, problem)
         else:
@@ -72,7 +72,7 @@ class Bench(NamedTuple):
         seen = np.isfinite(left)
         slopes = model.transform.log_slope(np.where(seen, problem.values, 1), seen)
         slopes, data = np.where(seen, slopes, 0), data.with_values(left.reshape(data.shape))
-        if not isinstance(data, Points):
+        if not data.index.listed and data.times is not None:
             rows = _stretch(seen.sum(axis=(1, 2)))
             slopes, data = slopes[rows], data.select(times=slice(*data.times[rows][[0, -1]]))
         return cls(data, Layout.of(data), options, True, float(slopes.sum()))
@@ -82,8 +82,9 @@ class Bench(NamedTuple):
             trend = None if model.trend is None else "1"
             model = replace(model, trend=trend, transform=Untransformed(), offset=None)
         setup = Setup.of(model, self.data, self.options, once=True)
-        if isinstance(chosen := setup.estimator.criterion, Vecchia):
-            sample = replace(chosen, solver=chosen.solver.sampled())
+        if has_stages(setup.estimator):
+            chosen: Any = setup.estimator.criterion
+            sample = replace(chosen, solver=chosen.solver.rough())
             return setup._replace(estimator=replace(setup.estimator, criterion=sample))
         return setup
 
@@ -110,11 +111,12 @@ class Bench(NamedTuple):
         cost, layout = 0.0, self.layout
         for name, size in zip(estimator.free.names, estimator.free.sizes, strict=True):
             part = fitted.components.get(name.partition(".")[0])
-            lasting = layout.recurring and getattr(getattr(part, "time", None), "constant", False)
-            cost += size * charge(max(layout.stations if lasting else layout.readings, 5))
-        if isinstance(estimator.criterion, Vecchia):
+            static = layout.recurring and getattr(getattr(part, "time", None), "constant", False)
+            cost += size * charge(max(layout.stations if static else layout.readings, 5))
+        if has_stages(estimator):
             # A sample that stands for all the sets is overfitted in proportion to its weights.
-            weights = np.asarray(estimator.criterion.solver.share)
+            chosen: Any = estimator.criterion
+            weights = np.asarray(chosen.solver.share)
             cost *= (weights**2).sum() / weights.sum()
         loglik = float(found.loglik) + self.jacobian
         assert found.curvature is not None

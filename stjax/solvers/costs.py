@@ -39,6 +39,9 @@ MANY_PASSES, FEW_PASSES = 1e4, 3
 PASSES_OF_LAPLACE = 5
 """Gaussian likelihoods that one evaluation of a model with a family costs."""
 
+PASSES_OF_TREND = 6
+"""Such evaluations that finding its trend takes."""
+
 MOST_FLOPS = 1e15
 """A single pass that costs more takes hours, and is refused."""
 

@@ -8,7 +8,7 @@ import equinox as eqx
 from jaxtyping import Array
 
 from stjax.models.model import Model
-from stjax.models.problem import Centring, Problem, observe
+from stjax.models.problem import Centring, Problem
 from stjax.numerics import compiling
 from stjax.numerics.gls import Profile, finish
 from stjax.numerics.parameters import replace
@@ -40,6 +40,14 @@ class Criterion(eqx.Module):
         """This criterion, for a fit in which the parameters of these names are free."""
         return self
 
+    def with_trend(self, model: Any, problem: Any) -> Evaluation:
+        """The same, compiled, and with the trend even if that takes a search of its own."""
+        return _called(self, model, problem)
+
+    def seconds(self, model: Any, problem: Any, passes: float) -> float:
+        """That so many evaluations take on two cores, roughly; 0 where nothing is known."""
+        return 0.0
+
     def prepare(self, model: Any, problem: Any) -> Self:
         """This criterion, holding whatever it can compute once for all parameter values."""
         return self
@@ -52,7 +60,7 @@ class Criterion(eqx.Module):
         """This criterion, going on from the `memory` of an earlier evaluation."""
         return self
 
-    def check(self, model: Any, problem: Any, encoder: Any) -> None:
+    def diagnose(self, model: Any, problem: Any) -> None:
         """Where the value is not finite: raise, if it can tell the user why."""
 
     def score_cov(self, model_at: Callable[[Array], Any], x: Array, problem: Any) -> Array:
@@ -75,7 +83,7 @@ def evaluate(
 
 
 class Likelihood(Criterion):
-    """The exact likelihood, with the trend profiled out, or integrated out under `reml`."""
+    """That of a solver, with the trend profiled out, or integrated out under `reml`."""
 
     solver: Solver
     reml: bool = eqx.field(static=True)
@@ -84,18 +92,34 @@ class Likelihood(Criterion):
     def solver_name(self) -> str:
         return self.solver.name
 
-    def prepare(self, model: Model, problem: Problem) -> Self:
-        if not self.solver.prepares:
-            return self
-        return replace(self, solver=_prepared(self.solver, model, problem))
+    @property
+    def searches_trend(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.solver.searches_trend
 
     def __call__(self, model: Model, problem: Problem) -> Evaluation:
-        complete = self.solver.trusts_gaps and not problem.gaps.total
-        observations, centring = observe(model, problem, complete=complete)
-        result = self.solver.likelihood(model.parts, observations, self.reml)
-        return evaluate(result, centring, observations.seen.sum(), problem.design_logdet, self.reml)
+        return self.solver.evaluate(model, problem, self.reml)
+
+    def with_trend(self, model: Model, problem: Problem) -> Evaluation:
+        if self.searches_trend:
+            return self.solver.with_trend(model, problem, self.reml)
+        return super().with_trend(model, problem)
+
+    def seconds(self, model: Model, problem: Problem, passes: float) -> float:
+        return self.solver.cost(model, problem).seconds(passes)
+
+    def prepare(self, model: Model, problem: Problem) -> Self:
+        return replace(self, solver=self.solver.prepare(model, problem))
+
+    def at(self, place: Array) -> Self:
+        return replace(self, solver=self.solver.at(place))
+
+    def resumed(self, memory: Any) -> Self:
+        return replace(self, solver=self.solver.resumed(memory))
+
+    def diagnose(self, model: Model, problem: Problem) -> None:
+        self.solver.diagnose(model, problem)
 
 
 @compiling.jit
-def _prepared(solver: Solver, model: Model, problem: Problem) -> Solver:
-    return solver.prepare(model.parts, observe(model, problem)[0])
+def _called(criterion: Criterion, model: Any, problem: Any) -> Evaluation:
+    return criterion(model, problem)

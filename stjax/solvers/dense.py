@@ -17,8 +17,11 @@ from stjax.models.problem import Observations, Problem
 from stjax.numerics.gls import Profile
 from stjax.numerics.parameters import is_off, replace
 from stjax.solvers import costs
+from stjax.solvers.columns import Field, Smoothed
 from stjax.solvers.costs import Work
-from stjax.solvers.solver import Field, Parts, Plan, Posterior, Precision, Solver, Task
+from stjax.solvers.precision import Precision
+from stjax.solvers.solver import Parts, Plan, Task
+from stjax.solvers.structured import StructuredSolver
 from stjax.space.sites import Sites
 
 
@@ -57,7 +60,7 @@ def filter_inputs(form: StateSpace, columns: Array, after: Any = None) -> tuple[
     return system, jnp.pad(columns, ((0, 0), (0, 0), (len(form.diffuse), 0)))
 
 
-class Dense(Solver):
+class Dense(StructuredSolver):
     """`O(N³)` a step."""
 
     name: ClassVar[str] = "dense"
@@ -120,14 +123,14 @@ class Dense(Solver):
         flat = len(form.diffuse) + reml * observations.terms
         return self.form.likelihood(*self._inputs(form, observations), flat)
 
-    def posterior(
+    def smooth(
         self, parts: Parts, observations: Observations, lead: int | None, horizon: int, after: Any
-    ) -> Posterior:
+    ) -> Smoothed:
         form = add_models([part.readable_space(observations.sites) for part in parts])
         moments = self.form.moments(
             *self._inputs(form, observations.extended(horizon), after), lead
         )
-        return Posterior(StateField(moments.means, moments.covs), *moments[2:])
+        return Smoothed(StateField(moments.means, moments.covs), *moments[2:])
 
     def precision(self, parts: Parts, observations: Observations) -> Precision:
         form = add_models([part.state_space(observations.sites) for part in parts])

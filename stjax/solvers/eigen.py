@@ -8,31 +8,38 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from stjax.kalman.forms import Sequential
 from stjax.models.model import Model
-from stjax.models.problem import PSEUDO, Observations, Problem, by_variable
+from stjax.models.noise import Noise
+from stjax.models.problem import Observations, Problem, by_variable
 from stjax.numerics.arrays import is_traced
 from stjax.numerics.gls import Profile
 from stjax.numerics.linalg import stored
 from stjax.numerics.parameters import is_off
 from stjax.solvers import costs, modes
-from stjax.solvers.banks import Bank, bank_work
+from stjax.solvers.columns import Smoothed
 from stjax.solvers.costs import Work
-from stjax.solvers.frames import (
+from stjax.solvers.dense import Dense
+from stjax.solvers.diagonalisation import (
     Balance,
-    KernelFrame,
+    ByEigenvectors,
     ModalField,
     Rotation,
     balanced,
     checked,
-    kernel_bank,
-    lasting_apart,
+    kernel_filters,
     separated,
     split,
+    static_apart,
 )
 from stjax.solvers.gaps.solver import Recursion, ragged
 from stjax.solvers.gaps.table import Holes, gap_cost
-from stjax.solvers.solver import Parts, Plan, Posterior, Precision, Solver, Task, cheapest
-from stjax.solvers.toeplitz import ToeplitzBank
+from stjax.solvers.joint import Joint
+from stjax.solvers.modewise import ModewiseFilter, modewise_work
+from stjax.solvers.precision import Precision
+from stjax.solvers.solver import Parts, Plan, Task
+from stjax.solvers.structured import StructuredSolver, cheapest
+from stjax.solvers.toeplitz import ModewiseToeplitz
 from stjax.space.sites import Sites
 from stjax.time.process import Process
 
@@ -65,20 +72,19 @@ def with_holes(columns: Array, holes: Holes | None) -> Array:
 
 
 def _noise_varies(model: Model, problem: Problem) -> bool:
-    """Whether it differs among the sites or the times."""
-    known = problem.known is not None and problem.known.shape[:2] != (1, 1)
-    known |= PSEUDO in model.known_variance
-    return known or (model.noise_by == "site" and not is_off(model.noise))
+    return Noise.of(model, problem.known).varies_by != "variable"
 
 
 def _processes(parts: Parts, model: Model, problem: Problem) -> list[Process] | str:
-    """Those of the bank, or why the components and the noise share no eigenvectors."""
+    """Those of the filters, or why the components and the noise share no eigenvectors."""
     found = split(parts)
     if found is None:
         return "it needs Separable components, all but one of them White in space or Static"
-    timed = PSEUDO in model.known_variance or (problem.known is not None and len(problem.known) > 1)
-    if _noise_varies(model, problem) and (timed or len(parts) > 1 or problem.shape[2] > 1):
-        return "noise may differ only by site, and only with one changing field of one variable"
+    varying = Noise.of(model, problem.known).varies_by
+    if varying == "reading" or (varying == "site" and (len(parts) > 1 or problem.shape[2] > 1)):
+        return (
+            "noise may differ only by site, and only with one spatio-temporal field of one variable"
+        )
     return found[1]
 
 
@@ -102,7 +108,7 @@ def _decomposing(model: Model, problem: Problem) -> Work:
     return Work((8 + 12 * varies) * cube, 4 * varies * cube, cube, elements=30 * sites**2)
 
 
-class Eigen(Solver):
+class Eigen(StructuredSolver):
     """`O(N³ + N² T)`, with a Kalman filter of the temporal state's size for each mode."""
 
     name: ClassVar[str] = "eigen"
@@ -114,20 +120,20 @@ class Eigen(Solver):
 
     @classmethod
     def recursive(cls, model: Model, problem: Problem, task: Task) -> Plan | str:
-        """With the gaps and the lasting fields as regressors that are eliminated along time."""
-        changing, lasting = lasting_apart(model.parts)
-        found = _processes(changing, model, problem)
+        """With the gaps and the static fields as regressors that are eliminated along time."""
+        dynamic, static = static_apart(model.parts)
+        found = _processes(dynamic, model, problem)
         states = found if isinstance(found, str) else _states(found)
         if isinstance(states, str):
             return states
         if is_off(model.noise) and len(found) == 1 and _has_twins(problem.sites):
             return "without noise, it needs the stations at different places"
-        plan = Recursion.priced(cls.name, KernelFrame(), problem, states, bool(lasting), task)
+        plan = Recursion.priced(cls.name, ByEigenvectors(), problem, states, bool(static), task)
         return plan if isinstance(plan, str) else plan.plus(_decomposing(model, problem))
 
     @classmethod
     def direct(cls, model: Model, problem: Problem, task: Task) -> Plan | str:
-        """With every component in the bank, and a column for each gap."""
+        """With every component in the filters, and a column for each gap."""
         processes = _processes(model.parts, model, problem)
         if isinstance(processes, str):
             return processes
@@ -136,7 +142,7 @@ class Eigen(Solver):
         if gaps and task == "update":
             return "it cannot go on from rows with gaps"
         columns = gaps * (task != "likelihood") + problem.design.shape[2] * variables + 1
-        cost = cls.bank_cost(model, processes, problem, columns, task)
+        cost = cls.modewise_cost(model, processes, problem, columns, task)
         if isinstance(cost, str):
             return cost
         cells = float(steps * sites * variables)
@@ -157,7 +163,7 @@ class Eigen(Solver):
         return data.gaps.ragged
 
     @classmethod
-    def bank_cost(
+    def modewise_cost(
         cls, model: Model, processes: list[Process], problem: Problem, columns: int, task: Task
     ) -> tuple[Work, float] | str:
         states = _states(processes)
@@ -166,57 +172,63 @@ class Eigen(Solver):
         if task == "likelihood" and cls.capacity(problem):
             return "it takes gaps by the recursion"
         series, width = problem.shape[0] * problem.shape[1], states + problem.shape[2]
-        return bank_work(problem.shape, states, columns), 3 * series * states * (width + columns)
+        return modewise_work(problem.shape, states, columns), 3 * series * states * (
+            width + columns
+        )
+
+    def for_derivatives(self, model: Model) -> StructuredSolver:
+        """The eigenvectors are held fixed, which only the likelihood makes up for."""
+        return Dense(Sequential(steady=False)) if model.markov else Joint()
 
     def holes(self, observations: Observations) -> Array:
-        """The gaps that the bank does not handle by itself."""
+        """The gaps that the filters do not handle themselves."""
         return ragged(observations)
 
-    def bank(
+    def filters(
         self,
         processes: list[Process],
         weights: Array,
         observations: Observations,
         balance: Balance | None,
         horizon: int,
-    ) -> Bank:
-        return kernel_bank(processes, weights, observations, balance)
+    ) -> ModewiseFilter:
+        return kernel_filters(processes, weights, observations, balance)
 
     def _rotate(
         self, parts: Parts, observations: Observations, horizon: int = 0
-    ) -> tuple[Bank, tuple[Array, Holes | None], Array, Rotation]:
-        """The bank, its columns and gaps, `Uᵀ C U`, and the rotation."""
+    ) -> tuple[ModewiseFilter, tuple[Array, Holes | None], Array, Rotation]:
+        """The filters, their columns and gaps, `Uᵀ C U`, and the rotation."""
         kernel, processes = separated(parts)
         matrix, balance = balanced(kernel, observations)
         vectors = jnp.linalg.eigh(lax.stop_gradient(matrix))[1]
         rotated = stored(vectors.T) @ matrix @ vectors
         weights = checked(jnp.diag(rotated), processes, observations)
-        bank = self.bank(processes, weights, observations, balance, horizon)
+        filters = self.filters(processes, weights, observations, balance, horizon)
         rotation = Rotation.of(weights, vectors, balance)
         holes, capacity, forth = self.holes(observations), self.capacity(observations), rotation[0]
         columns = rotated_columns(
             observations, holes, capacity, lambda x: x @ forth, lambda i: forth[i]
         )
-        return bank, columns, rotated, rotation
+        return filters, columns, rotated, rotation
 
     def likelihood(self, parts: Parts, observations: Observations, reml: bool) -> Profile:
-        bank, (columns, holes), rotated, rotation = self._rotate(parts, observations)
-        found = modes.likelihood(bank, columns, reml * observations.terms, holes, rotated)
+        filters, (columns, holes), rotated, rotation = self._rotate(parts, observations)
+        found = modes.likelihood(filters, columns, reml * observations.terms, holes, rotated)
         return found._replace(value=found.value - rotation.jacobian(observations) / 2)
 
-    def posterior(
+    def smooth(
         self, parts: Parts, observations: Observations, lead: int | None, horizon: int, after: Any
-    ) -> Posterior:
-        bank, columns, _, rotation = self._rotate(parts, observations, horizon)
-        signals = bank.signals(with_holes(*columns), lead, horizon, after)
+    ) -> Smoothed:
+        filters, columns, _, rotation = self._rotate(parts, observations, horizon)
+        signals = filters.signals(with_holes(*columns), lead, horizon, after)
         field = ModalField(signals.means, signals.covs, rotation)
-        return Posterior(field, signals.logdet + rotation.jacobian(observations), *signals[3:])
+        return Smoothed(field, signals.logdet + rotation.jacobian(observations), *signals[3:])
 
     def precision(self, parts: Parts, observations: Observations) -> Precision:
-        bank, columns, _, (vectors, *_) = self._rotate(parts, observations)
+        filters, columns, _, (vectors, *_) = self._rotate(parts, observations)
         columns = with_holes(*columns)
-        inverses = bank.precision_between(jnp.arange(columns.shape[0] * columns.shape[1]))
-        solved = bank.solve(columns)
+        inverses = filters.precision_between(jnp.arange(columns.shape[0] * columns.shape[1]))
+        solved = filters.solve(columns)
         gram = jnp.einsum("tvjn,tvkn->jk", columns, solved)
         blocks = jnp.einsum("abk,nk->nab", inverses, vectors**2)
         return Precision(blocks, (solved @ vectors.T).transpose(0, 3, 1, 2), gram)
@@ -238,7 +250,7 @@ class Toeplitz(Eigen):
         return data.gaps.total
 
     @classmethod
-    def bank_cost(
+    def modewise_cost(
         cls, model: Model, processes: list[Process], problem: Problem, columns: int, task: Task
     ) -> tuple[Work, float] | str:
         if task == "update":
@@ -261,14 +273,14 @@ class Toeplitz(Eigen):
     def holes(self, observations: Observations) -> Array:
         return ~observations.seen
 
-    def bank(
+    def filters(
         self,
         processes: list[Process],
         weights: Array,
         observations: Observations,
         balance: Balance | None,
         horizon: int,
-    ) -> Bank:
+    ) -> ModewiseFilter:
         steps = len(observations.seen)
         shared, *local = (p.autocovariance(steps + horizon).transpose(1, 2, 0) for p in processes)
         noise = (
@@ -276,6 +288,6 @@ class Toeplitz(Eigen):
             if is_off(observations.noise)
             else jnp.broadcast_to(observations.noise[0, 0], len(shared))
         )
-        return ToeplitzBank(
+        return ModewiseToeplitz(
             weights, (shared, sum(local[1:], local[0])) if local else (shared,), noise, steps
         )

@@ -19,23 +19,28 @@ from stjax.kalman.forms import Sequential, delayed
 from stjax.kalman.operators import to_array
 from stjax.kalman.statespace import System, add_models
 from stjax.models.model import Model
+from stjax.models.noise import Noise
 from stjax.models.problem import Observations, Problem
 from stjax.numerics.gls import Profile
 from stjax.numerics.linalg import safe_power
-from stjax.numerics.parameters import is_off, parameters, replace
+from stjax.numerics.parameters import parameters, replace
 from stjax.solvers import costs
+from stjax.solvers.columns import Field, Smoothed
 from stjax.solvers.dense import StateField, filter_inputs
-from stjax.solvers.solver import Field, Parts, Plan, Posterior, Solver, Task
+from stjax.solvers.solver import Parts, Plan, Task
+from stjax.solvers.structured import StructuredSolver
 from stjax.space.sites import Sites
 
 
 class Collapsed(NamedTuple):
-    """For each time and variable: `B` (one time if all are alike), `Y`, `ZᵀZ - YᵀY`, `log|R|`."""
+    """For each time and variable: `B` (one time if all are alike), `Y`, `ZᵀZ - YᵀY`, `log|R|`, and
+    whether anything is seen."""
 
     design: Array
     values: Array
     rest: Array
     logdet: Array
+    seen: Array
 
 
 def _is_error(part: Any) -> bool:
@@ -44,7 +49,7 @@ def _is_error(part: Any) -> bool:
     return pair is not None and pair[1].white
 
 
-def _functions(parts: Parts, sites: Sites) -> Array:
+def basis_functions(parts: Parts, sites: Sites) -> Array:
     return jnp.hstack([pair[0].matrix(sites) for part in parts if (pair := part.low_rank())])
 
 
@@ -60,7 +65,7 @@ def _error_factor(parts: Parts, observations: Observations) -> Array:
     return jnp.linalg.cholesky(_error_cov(parts, sites, sites) + jnp.diag(noise))
 
 
-def _factorise(information: Array) -> tuple[Array, Array]:
+def factorise(information: Array) -> tuple[Array, Array]:
     """`B` with `BᵀB = information`, and the map from `HᵀZ` to `Y`; it may be singular.
 
     Its eigenvectors serve only as a fixed change of basis, in which the part that is not null is
@@ -77,7 +82,7 @@ def _factorise(information: Array) -> tuple[Array, Array]:
 
 
 def collapse(parts: Parts, observations: Observations) -> Collapsed:
-    functions, seen = _functions(parts, observations.sites), observations.seen
+    functions, seen = basis_functions(parts, observations.sites), observations.seen
     columns = jnp.where(seen[..., None], observations.columns(), 0).swapaxes(1, 2)
     if any(map(_is_error, parts)):
         factor = _error_factor(parts, observations)
@@ -98,7 +103,7 @@ def collapse(parts: Parts, observations: Observations) -> Collapsed:
     def information(weights: Array) -> Array:
         return (functions.T * weights) @ functions
 
-    factors = lax.map(lambda w: _factorise(information(w)), weights.reshape(-1, weights.shape[2]))
+    factors = lax.map(lambda w: factorise(information(w)), weights.reshape(-1, weights.shape[2]))
     design, reduce = (x.reshape(*weights.shape[:2], *x.shape[1:]) for x in factors)
     weighted = columns * weights[..., None]
     values = reduce @ jnp.einsum("nr,tvnj->tvrj", functions, weighted)
@@ -106,7 +111,7 @@ def collapse(parts: Parts, observations: Observations) -> Collapsed:
     if not observations.gaps.ragged:
         unexpected = (seen.any(axis=1) & ~seen.all(axis=1)).any()
         values = jnp.where(unexpected, jnp.nan, values)
-    return Collapsed(design, values, rest, logdet)
+    return Collapsed(design, values, rest, logdet, seen.any(axis=1))
 
 
 class ErrorField(Field):
@@ -147,7 +152,7 @@ class ErrorField(Field):
         return 2 * self.states.width(sites, steps) + 3 * len(sites) // steps
 
 
-class LowRankSolver(Solver):
+class LowRankSolver(StructuredSolver):
     """No `N x N` matrix, unless the model has a spatially correlated error.
 
     Attributes:
@@ -167,9 +172,10 @@ class LowRankSolver(Solver):
         steps, sites, variables = problem.shape
         if not pairs or len(pairs) + errors < len(model.parts) or not model.markov:
             return "it needs Markov LowRank components, with at most an Independent field besides"
-        if errors and (problem.gaps.ragged or variables > 1 or model.known_variance):
+        noise, known = Noise.of(model, problem.known), problem.known is not None
+        if errors and (problem.gaps.ragged or variables > 1 or known):
             return "a correlated error needs one variable, no known variances and no scattered gaps"
-        if not errors and is_off(model.noise) and not model.known_variance:
+        if not errors and noise.is_off:
             return "it needs noise"
         if task == "precision":
             return "it has no site precisions"
@@ -177,7 +183,7 @@ class LowRankSolver(Solver):
         outlines = [process.outline() for _, process in pairs]
         width = sum(form.states for form in outlines) + rank * variables
         columns = 1 + problem.design.shape[2] * variables + sum(len(f.diffuse) for f in outlines)
-        distinct = steps if problem.gaps.ragged or model.known_variance else 1
+        distinct = steps if problem.gaps.ragged or known else 1
         collapsing = distinct * variables * rank**2 * (4 * sites + 40 * rank)
         whitening = errors * sites**2 * (sites + 6 * steps * columns)
         step = 4 * width**3 + 12 * columns * width**2 + 8 * sites * variables * rank * columns
@@ -189,7 +195,7 @@ class LowRankSolver(Solver):
             + 10 * errors * sites**2
         )
         moving = parameters([basis for basis, _ in pairs]) or parameters(model.transform)
-        uniform = model.noise_by == "variable" and not model.known_variance
+        uniform = noise.is_one_parameter
         return Plan(
             cls(uniform and not (moving or errors or model.input_names)), flops, 8 * numbers
         )
@@ -198,7 +204,7 @@ class LowRankSolver(Solver):
     def prepares(self) -> bool:
         return self.reusable
 
-    def prepare(self, parts: Parts, observations: Observations) -> "LowRankSolver":
+    def prepared(self, parts: Parts, observations: Observations) -> "LowRankSolver":
         return replace(self, unit=collapse(parts, replace(observations, noise=jnp.ones((1, 1, 1)))))
 
     def _collapse(self, parts: Parts, observations: Observations) -> Collapsed:
@@ -207,15 +213,14 @@ class LowRankSolver(Solver):
         noise = observations.noise[0, 0]
         sd = jnp.sqrt(noise)[:, None, None]
         logdet = observations.seen.sum(axis=1) * jnp.log(noise)
-        return Collapsed(
-            self.unit.design / sd, self.unit.values / sd, self.unit.rest / sd**2, logdet
-        )
+        design, values, rest, _, seen = self.unit
+        return Collapsed(design / sd, values / sd, rest / sd**2, logdet, seen)
 
-    def _inputs(
-        self, parts: Parts, observations: Observations, collapsed: Collapsed, after: Any = None
+    def filter_inputs(
+        self, parts: Parts, collapsed: Collapsed, after: Any = None
     ) -> tuple[System, Array, Array, Array]:
         """The pseudo-observations' system, columns and mask; and each time's rest of the Gram."""
-        steps, _, variables = observations.seen.shape
+        steps, variables = collapsed.seen.shape
         forms = [pair[1].state_space() for part in parts if (pair := part.low_rank())]
         blocks = [to_array(form.design).reshape(variables, -1, form.states) for form in forms]
         coefficients = jax.vmap(jax.scipy.linalg.block_diag)(*blocks)
@@ -228,23 +233,23 @@ class LowRankSolver(Solver):
             form, collapsed.values.reshape(steps, design.shape[1], -1), after
         )
         system.constant["obs_var"] = jnp.ones(design.shape[1])
-        seen = jnp.repeat(observations.seen.any(axis=1), coefficients.shape[1], axis=1)
+        seen = jnp.repeat(collapsed.seen, coefficients.shape[1], axis=1)
         before = (len(form.diffuse), 0)
         return system, columns, seen, jnp.pad(collapsed.rest.sum(axis=1), ((0, 0), before, before))
 
     def likelihood(self, parts: Parts, observations: Observations, reml: bool) -> Profile:
         collapsed = self._collapse(parts, observations)
-        system, columns, seen, rest = self._inputs(parts, observations, collapsed)
+        system, columns, seen, rest = self.filter_inputs(parts, collapsed)
         flat = columns.shape[2] - 1 - (not reml) * observations.terms
         result = adjoint.likelihood(system, columns, seen, flat, extra=rest.sum(axis=0))
         return result._replace(value=result.value - collapsed.logdet.sum() / 2)
 
-    def posterior(
+    def smooth(
         self, parts: Parts, observations: Observations, lead: int | None, horizon: int, after: Any
-    ) -> Posterior:
+    ) -> Smoothed:
         observations = observations.extended(horizon)
         collapsed = collapse(parts, observations)
-        system, columns, seen, rest = self._inputs(parts, observations, collapsed, after)
+        system, columns, seen, rest = self.filter_inputs(parts, collapsed, after)
         moments = Sequential().moments(system, columns, seen, lead)
         field: Field = StateField(moments.means, moments.covs)
         if any(map(_is_error, parts)):
@@ -254,4 +259,4 @@ class LowRankSolver(Solver):
             field = ErrorField(field, _error_factor(parts, observations), data, usable)
         grams = None if lead is None else moments.grams + delayed(jnp.cumsum(rest, axis=0), lead)  # pyright: ignore[reportOptionalOperand]
         logdet, gram = moments.logdet + collapsed.logdet.sum(), moments.gram + rest.sum(axis=0)
-        return Posterior(field, logdet, gram, grams, moments.after)
+        return Smoothed(field, logdet, gram, grams, moments.after)

@@ -1,4 +1,4 @@
-"""The likelihood of a bank of modes, with derivatives that stay right when eigenvalues tie.
+"""The likelihood of independent modes, with derivatives that stay right when eigenvalues tie.
 
 The eigenvectors `U` are held fixed, and the kernel enters as `Uᵀ C U = diag(weights) + E`. The
 coupling `E` is 0, but its derivatives are not, and `K = blockdiag(K_k) + E ⊗ G`. Expanding the
@@ -17,7 +17,6 @@ from stjax.kalman.adjoint import mix
 from stjax.kalman.forward import cross_products
 from stjax.numerics.derivatives import with_gradient
 from stjax.numerics.gls import Profile, Regression, profile
-from stjax.solvers.banks import Bank
 from stjax.solvers.gaps.table import (
     Holes,
     correct,
@@ -26,70 +25,73 @@ from stjax.solvers.gaps.table import (
     precision_table,
     table_gradient,
 )
+from stjax.solvers.modewise import ModewiseFilter
 
-Inputs = tuple[Bank, Float[Array, "mode mode"] | None, Array]
-"""The bank, the coupling (`None` if the modes do not depend on parameters), and the columns."""
+_Arguments = tuple[ModewiseFilter, Float[Array, "mode mode"] | None, Array]
+"""The filters, the coupling (`None` if the modes do not depend on parameters), and the columns."""
 
 
-def _value(inputs: Inputs, holes: Holes | None, weights: Any, flat: int) -> Profile:
-    bank, _, columns = inputs
+def _value(inputs: _Arguments, holes: Holes | None, weights: Any, flat: int) -> Profile:
+    filters, _, columns = inputs
     extra = 0.0
     if holes is not None:
         columns, extra, *_ = correct(
-            bank, columns, holes, precision_table(bank, holes, columns.shape)
+            filters, columns, holes, precision_table(filters, holes, columns.shape)
         )
-    logdet, gram, _ = bank.forward(columns)
+    logdet, gram, _ = filters.forward(columns)
     return profile(logdet.sum() + extra, gram, flat)[0]
 
 
-def _complete(inputs: Inputs, extra: Any, flat: int) -> tuple[Profile, Inputs]:
-    bank, coupling, columns = inputs
-    logdet, gram, tape = bank.forward(columns)
+def _complete(inputs: _Arguments, extra: Any, flat: int) -> tuple[Profile, _Arguments]:
+    filters, coupling, columns = inputs
+    logdet, gram, tape = filters.forward(columns)
     result, mixing = profile(logdet.sum() + extra, gram, flat)
-    of_bank, solved, between = bank.backward(tape, mixing)
-    return result, (of_bank, None if coupling is None else between / 2, -mix(solved, mixing.T))
+    of_filters, solved, between = filters.backward(tape, mixing)
+    return result, (of_filters, None if coupling is None else between / 2, -mix(solved, mixing.T))
 
 
 def _by_adjoint(
-    inputs: Inputs, holes: Holes | None, weights: Any, flat: int
-) -> tuple[Profile, Inputs]:
+    inputs: _Arguments, holes: Holes | None, weights: Any, flat: int
+) -> tuple[Profile, _Arguments]:
     """Gaps are filled at their optimum, so the filling itself adds nothing to the gradient."""
     if holes is None:
         return _complete(inputs, 0.0, flat)
-    bank, coupling, columns = inputs
-    arrays, rest = eqx.partition(bank, eqx.is_inexact_array)
+    filters, coupling, columns = inputs
+    arrays, rest = eqx.partition(filters, eqx.is_inexact_array)
     table, linear = jax.linearize(
         lambda arrays: precision_table(eqx.combine(arrays, rest), holes, columns.shape), arrays
     )
-    correction = correct(bank, columns, holes, table)
-    result, (of_bank, of_coupling, of_columns) = _complete(
-        (bank, coupling, correction.filled), correction.logdet, flat
+    correction = correct(filters, columns, holes, table)
+    result, (of_filters, of_coupling, of_columns) = _complete(
+        (filters, coupling, correction.filled), correction.logdet, flat
     )
     (more,) = jax.linear_transpose(linear, arrays)(table_gradient(holes, correction, table))
     if of_coupling is not None:
         unit = jax.jvp(
-            lambda change: eqx.filter(bank.shifted(change), eqx.is_inexact_array),
+            lambda change: eqx.filter(filters.shifted(change), eqx.is_inexact_array),
             (0 * weights,),
             (1 + 0 * weights,),
         )[1]
         of_coupling += coupling_gradient(holes, correction, table, linear(unit), weights)
-    return result, (eqx.apply_updates(of_bank, more), of_coupling, of_columns)
+    return result, (eqx.apply_updates(of_filters, more), of_coupling, of_columns)
 
 
 def _by_expansion(
-    inputs: Inputs, holes: Holes | None, traces: Array, flat: int
-) -> tuple[Profile, Inputs]:
+    inputs: _Arguments, holes: Holes | None, traces: Array, flat: int
+) -> tuple[Profile, _Arguments]:
     """The same by autodiff of an expansion that is exact to second order in the coupling."""
     count = 0 if holes is None else len(holes.slots)
 
-    def expansion(inputs: Inputs) -> tuple[Array, Profile]:
-        bank, coupling, columns = inputs
+    def expansion(inputs: _Arguments) -> tuple[Array, Profile]:
+        filters, coupling, columns = inputs
         assert coupling is not None
         columns = columns if holes is None else holes.before(columns)
-        solved = bank.solve(columns)
-        pushed = bank.shared(solved) @ coupling
-        gram = cross_products(columns - pushed, solved) + cross_products(pushed, bank.solve(pushed))
-        logdet = bank.logdet().sum() + (coupling * coupling * traces).sum() / 2
+        solved = filters.solve(columns)
+        predictive_gain = filters.shared(solved) @ coupling
+        gram = cross_products(columns - predictive_gain, solved) + cross_products(
+            predictive_gain, filters.solve(predictive_gain)
+        )
+        logdet = filters.logdet().sum() + (coupling * coupling * traces).sum() / 2
         value, fit = profile(logdet, (gram + gram.T) / 2, count + flat)[0]
         own = slice(count, None)
         fit = Regression(
@@ -101,9 +103,9 @@ def _by_expansion(
     return result, gradient
 
 
-def _traces(bank: Bank, weights: Array) -> Float[Array, "mode mode"]:
+def _traces(filters: ModewiseFilter, weights: Array) -> Float[Array, "mode mode"]:
     """`-tr(K_k⁻¹ G K_l⁻¹ G)`: divided differences of the slope of `log|K|` in the weight."""
-    slope = jax.grad(lambda change: bank.shifted(change).logdet().sum())
+    slope = jax.grad(lambda change: filters.shifted(change).logdet().sum())
     slopes, bends = jax.jvp(slope, (0 * weights,), (1 + 0 * weights,))
     return divided_differences(slopes[:, None], bends[:, None], weights, slopes)
 
@@ -122,8 +124,8 @@ def _refuse(primals: Any, tangents: Any) -> Any:
 
 @eqx.filter_custom_jvp
 def _gradient(
-    inputs: Inputs, holes: Holes | None, weights: Array, flat: int
-) -> tuple[Profile, Inputs]:
+    inputs: _Arguments, holes: Holes | None, weights: Array, flat: int
+) -> tuple[Profile, _Arguments]:
     result, gradient = _by_adjoint(inputs, holes, weights, flat)
     return result, eqx.filter(gradient, eqx.is_inexact_array)
 
@@ -140,15 +142,19 @@ _coupled = with_gradient(_value, _gradient)
 
 
 def likelihood(
-    bank: Bank, columns: Array, flat: int, holes: Holes | None = None, rotated: Array | None = None
+    filters: ModewiseFilter,
+    columns: Array,
+    flat: int,
+    holes: Holes | None = None,
+    rotated: Array | None = None,
 ) -> Profile:
     """The likelihood of `(time, variable, column, mode)` data; the first `flat` are integrated out.
 
     `rotated` is `Uᵀ C U` if the modes are the eigenvectors of a kernel that has parameters.
     """
     if rotated is None:
-        return _fixed((bank, None, columns), holes, None, flat)
+        return _fixed((filters, None, columns), holes, None, flat)
     coupling = (rotated + rotated.T) / 2 * (1 - jnp.eye(len(rotated)))
     return _coupled(
-        (bank, coupling - lax.stop_gradient(coupling), columns), holes, jnp.diag(rotated), flat
+        (filters, coupling - lax.stop_gradient(coupling), columns), holes, jnp.diag(rotated), flat
     )

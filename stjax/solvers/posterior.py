@@ -4,9 +4,8 @@ import abc
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray
 
 from stjax.models.model import Model
 from stjax.models.problem import Problem
@@ -26,14 +25,14 @@ class Evaluation(NamedTuple):
         memory: What the next evaluation nearby can start from.
     """
 
-    value: Float[Array, ""]
-    coefficients: Array
-    root: Array
+    value: Float[Numbers, ""]
+    coefficients: Numbers
+    root: Numbers
     memory: Any = None
 
     @classmethod
-    def without_trend(cls, value: Array) -> "Evaluation":
-        return cls(value, jnp.zeros(0), jnp.zeros((0, 0)))
+    def without_trend(cls, value: Numbers) -> "Evaluation":
+        return cls(value, np.zeros(0), np.zeros((0, 0)))
 
 
 class Posterior(eqx.Module):
@@ -55,6 +54,18 @@ class Posterior(eqx.Module):
         self, key: PRNGKeyArray, request: Request, count: int
     ) -> Float[Numbers, "draw time target variable"]:
         """Joint draws of the signal, less its mean."""
+
+    def at_cells(self, lead: int | None = None) -> Moments:
+        """`moments` at the problem's own cells."""
+        return self.moments(Request.at_cells_of(self.problem), lead)
+
+    def one_step_ahead(self) -> Moments:
+        """What residuals are measured from. A trend that has no closed form keeps its estimate."""
+        return self.at_cells(1)
+
+    def gaussian_form(self) -> tuple[Model, Problem]:
+        """A Gaussian model and data that have this posterior."""
+        return self.model, self.problem
 
     def leave_site_out(self) -> Moments | None:
         """The signal at each cell of the problem, given the other stations; NaN in the gaps.

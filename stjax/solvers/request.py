@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from stjax.models.problem import Problem
 from stjax.numerics.arrays import Numbers
 from stjax.space.sites import Sites
 
@@ -24,12 +25,34 @@ class Request(NamedTuple):
         steps: The times, counted from the first of the fitted data. They are never traced.
         design: The trend's `(time or 1, site or 1, term)` columns, for some indices of the sites.
         inputs: The exogenous series from a given step to the last of `steps`.
+        at_known_sites: Whether every target is known to be a fitted station.
     """
 
     sites: Sites
     steps: np.ndarray
     design: Callable[[np.ndarray], Numbers]
     inputs: Callable[[int], dict[str, Numbers]]
+    at_known_sites: bool = False
+
+    @classmethod
+    def of_arrays(
+        cls, steps: np.ndarray, sites: Sites, design: Numbers, inputs: dict[str, Numbers]
+    ) -> "Request":
+        """From the whole design, and the inputs from the first step."""
+
+        def part(chunk: np.ndarray) -> Numbers:
+            return design if design.shape[1] == 1 else design[:, chunk]
+
+        return cls(sites, steps, part, lambda first: {k: v[first:] for k, v in inputs.items()})
+
+    @classmethod
+    def at_cells_of(cls, problem: Problem) -> "Request":
+        arrays = problem.sites, problem.design, problem.inputs
+        return cls.of_arrays(np.arange(problem.shape[0]), *arrays)._replace(at_known_sites=True)
+
+    def arrays(self) -> tuple[Sites, Numbers, dict[str, Numbers]]:
+        """What `of_arrays` takes after the steps."""
+        return self.sites, self.design(np.arange(len(self.sites))), self.inputs(0)
 
     def take(self, index: np.ndarray) -> "Request":
         """At some of the sites."""

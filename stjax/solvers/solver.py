@@ -1,26 +1,23 @@
-"""What every solver offers."""
+"""What every likelihood offers, exact or not."""
 
 import abc
+from collections.abc import Sequence
 from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import equinox as eqx
-import jax
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array
 
 from stjax.models.component import Component
 from stjax.models.model import Model
-from stjax.models.problem import Observations, Problem
-from stjax.numerics.gls import Profile
-from stjax.numerics.memory import memory_limit
-from stjax.numerics.parameters import replace
+from stjax.models.problem import Problem
 from stjax.solvers import costs
-from stjax.solvers.precision import Precision, held_out_errors
-from stjax.space.sites import Sites
+from stjax.solvers.posterior import Evaluation, Posterior
 
 Parts = tuple[Component, ...]
-
 Task = Literal["likelihood", "smooth", "filter", "update", "precision"]
-"""`filter` conditions on past data only, and `update` also goes on from an earlier state."""
+"""`filter` conditions on past data only, `update` also goes on from an earlier state, and
+`precision` leaves each site out."""
 
 
 class Plan(NamedTuple):
@@ -39,95 +36,67 @@ class Plan(NamedTuple):
         return self._replace(flops=self.flops + costs.flops(work))
 
 
-def cheapest(*offers: Plan | str) -> Plan | str:
-    """Among one solver's ways, those that fit in memory first; or else the last reason."""
-    plans = [offer for offer in offers if not isinstance(offer, str)]
-    return min(plans, key=lambda p: (p.bytes > memory_limit(), p.flops), default=offers[-1])
+class Solver(eqx.Module):
+    """A way to compute a model's likelihood and its posterior.
 
-
-def window(tree: Any, first: Any, count: int) -> Any:
-    """`count` rows of every array in `tree`, from the row `first`."""
-    return jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, first, count), tree)
-
-
-class Field(eqx.Module):
-    """The posterior of the sum of the components, for every column of the data."""
-
-    timed: ClassVar[tuple[str, ...]] = ("means", "covs")
-    """The fields that have time as their first axis."""
-
-    def during(self, first: Any, count: int) -> Self:
-        """The field at `count` times from `first`."""
-        return replace(self, **{k: window(getattr(self, k), first, count) for k in self.timed})
-
-    @abc.abstractmethod
-    def at(
-        self, parts: Parts, sites: Sites, targets: Sites, skip: Any
-    ) -> tuple[Float[Array, "time target variable column"], Float[Array, "time target variable"]]:
-        """Means and variances at `targets`. The first time is the one numbered `skip`."""
-
-    def width(self, sites: Sites, steps: int) -> int:
-        """Roughly how many numbers `at` holds for each of `steps` times and each target."""
-        return len(sites)
-
-
-class Posterior(NamedTuple):
-    """The result of conditioning on columns that are ordered: the solver's own, trend, data.
-
-    Attributes:
-        logdet: Of the covariance of the data, and `gram` is `Zᵀ K⁻¹ Z`.
-        grams: With a lead, the Gram matrix of the data on which each time rests.
-        after: The state from which later rows can go on.
+    A subclass defines `evaluate`, `condition` and `cost`; the rest serve a search. Most subclass
+    `StructuredSolver`, which derives all three from a few operations on columns.
     """
 
-    field: Field
-    logdet: Array
-    gram: Array
-    grams: Array | None
-    after: Any
-
-
-class Solver(eqx.Module):
-    """An exact method for models of some structure."""
-
     name: ClassVar[str]
-    trusts_gaps: ClassVar[bool] = False
-    """Whether its likelihood may take data that declare no gaps as complete, without looking."""
 
-    @classmethod
+    exact: ClassVar[bool] = True
+    """Whether its likelihood is the model's own."""
+
+    searches_trend: ClassVar[bool] = False
+    """Whether a search must move the trend too, since least squares cannot profile it out."""
+
     @abc.abstractmethod
-    def plan(cls, model: Model, problem: Problem, task: Task) -> Plan | str:
-        """What the task would cost, or why this solver cannot do it. Allocates nothing."""
+    def evaluate(self, model: Model, problem: Problem, reml: bool) -> Evaluation:
+        """The log-likelihood at the best trend, or with the trend integrated out under `reml`."""
 
-    def for_many_solves(self, parts: Any, observations: Observations) -> Any:
-        """What `likelihood` takes in place of `parts`, where only the data and the noise change."""
-        return parts
+    @abc.abstractmethod
+    def condition(
+        self, model: Model, problem: Problem, known: Evaluation | None = None
+    ) -> Posterior:
+        """The posterior. `known` is the trend, if a fit has already found it."""
 
-    def prepare(self, parts: Parts, observations: Observations) -> "Solver":
+    @abc.abstractmethod
+    def cost(self, model: Model, problem: Problem, task: Task = "likelihood") -> Plan:
+        """Of one pass. Raises ValueError if it cannot do the task."""
+
+    def with_trend(self, model: Model, problem: Problem, reml: bool) -> Evaluation:
+        """`evaluate`, with the trend's coefficients even if that takes a search of its own."""
+        return self.evaluate(model, problem, reml)
+
+    def prepare(self, model: Model, problem: Problem) -> Self:
         """This solver, holding whatever it can compute once for all parameter values."""
         return self
 
-    @property
-    def prepares(self) -> bool:
-        return False
+    def at(self, place: Array) -> Self:
+        """With `searches_trend`: this solver, with the trend at these coordinates."""
+        return self
 
-    @abc.abstractmethod
-    def likelihood(self, parts: Parts, observations: Observations, reml: bool) -> Profile:
-        """With the trend profiled out, or integrated out under `reml`. It comes last among the
-        regressors."""
+    def resumed(self, memory: Any) -> Self:
+        """This solver, going on from the `memory` of an earlier evaluation."""
+        return self
 
-    @abc.abstractmethod
-    def posterior(
-        self, parts: Parts, observations: Observations, lead: int | None, horizon: int, after: Any
-    ) -> Posterior:
-        """The field at each time, and `horizon` more, given the data up to `lead` steps before.
+    def rough(self) -> Self | None:
+        """A cheaper version for the first stage of a search, if it has one."""
+        return None
 
-        A `lead` of `None` uses all the data. `after` is that of the rows before these, or `None`.
+    def refined(self, model: Model, problem: Problem) -> Self:
+        """This solver, suited to the estimates from that first stage."""
+        return self
+
+    def diagnose(self, model: Model, problem: Problem) -> None:
+        """Where the likelihood is not finite: raise, if it can tell the user why."""
+
+    def trend_warning(
+        self, model: Model, problem: Problem, to_terms: np.ndarray, terms: Sequence[str]
+    ) -> str | None:
+        """What to tell the user, if an approximation makes the trend's standard errors too small.
+
+        `to_terms` maps the `(term, variable)` coefficients of the design to those of the `terms`.
         """
-
-    def precision(self, parts: Parts, observations: Observations) -> Precision:
-        raise NotImplementedError(f"the {self.name} solver has no site precisions")
-
-    def held_out(self, parts: Parts, observations: Observations) -> tuple[Array, Array]:
-        """Each reading's error, and its variance, when it is predicted from the other sites."""
-        return held_out_errors(self.precision(parts, observations), observations.seen)
+        return None

@@ -10,18 +10,21 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from stjax.models.model import Model
+from stjax.models.noise import Noise
 from stjax.models.problem import Observations, Problem
 from stjax.numerics.eigenbasis import Modes
 from stjax.numerics.gls import Profile, profile
 from stjax.numerics.parameters import parameters, replace
 from stjax.solvers import costs, modes
 from stjax.solvers import spectral_stream as stream
-from stjax.solvers.banks import bank_work
+from stjax.solvers.columns import Field, Smoothed
+from stjax.solvers.diagonalisation import ByTransform, static_apart, wave_filters
 from stjax.solvers.eigen import rotated_columns, with_holes
-from stjax.solvers.frames import WaveFrame, lasting_apart, wave_bank
 from stjax.solvers.gaps.solver import Recursion, ragged
 from stjax.solvers.gaps.table import Holes, gap_cost
-from stjax.solvers.solver import Field, Parts, Plan, Posterior, Solver, Task, cheapest
+from stjax.solvers.modewise import modewise_work
+from stjax.solvers.solver import Parts, Plan, Task
+from stjax.solvers.structured import StructuredSolver, cheapest
 from stjax.space.sites import Sites
 
 
@@ -38,8 +41,8 @@ class CellField(Field):
         return self.means.shape[2]
 
 
-def why_not_plain_noise(model: Model) -> str | None:
-    if model.noise_by == "site" or model.known_variance:
+def why_not_plain_noise(model: Model, problem: Problem) -> str | None:
+    if not Noise.of(model, problem.known).is_one_parameter:
         return "it needs the same noise at every site"
     return None
 
@@ -50,10 +53,10 @@ def _waves(parts: Parts, model: Model, problem: Problem) -> tuple[Modes, int] | 
     if waves is None:
         return "it needs one lattice component, whose weights are symmetric or a plain stencil"
     states = parts[0].outline(problem.sites)[0] // problem.shape[1]
-    return why_not_plain_noise(model) or (waves, states)
+    return why_not_plain_noise(model, problem) or (waves, states)
 
 
-class Spectral(Solver):
+class Spectral(StructuredSolver):
     """`O(n T log n)`, with a Kalman filter of the temporal order's size for each wave.
 
     Attributes:
@@ -74,13 +77,13 @@ class Spectral(Solver):
 
     @classmethod
     def recursive(cls, model: Model, problem: Problem, task: Task) -> Plan | str:
-        """With the gaps and any lasting fields eliminated along time; it holds `n x n` matrices."""
-        changing, lasting = lasting_apart(model.parts)
-        found = _waves(changing, model, problem)
+        """With the gaps and any static fields eliminated along time; it holds `n x n` matrices."""
+        dynamic, static = static_apart(model.parts)
+        found = _waves(dynamic, model, problem)
         if isinstance(found, str):
             return found
         return Recursion.priced(
-            cls.name, WaveFrame(found[0]), problem, found[1], bool(lasting), task
+            cls.name, ByTransform(found[0]), problem, found[1], bool(static), task
         )
 
     @classmethod
@@ -97,7 +100,7 @@ class Spectral(Solver):
         columns = gaps * (task != "likelihood") + problem.design.shape[2] + 1
         passes = 3 if gaps and task == "likelihood" else 1
         more, held = gap_cost(gaps, problem.shape, columns, task)
-        flops = costs.flops(bank_work(problem.shape, states, columns), times=passes)
+        flops = costs.flops(modewise_work(problem.shape, states, columns), times=passes)
         numbers = passes * float(steps * sites) * (6 * states**2 + columns * (4 + 3 * states))
         solver = cls(waves, not parameters(model.transform))
         flops, wait = flops + costs.flops(more, times=states), costs.COMPILING * (1 + bool(gaps))
@@ -107,7 +110,7 @@ class Spectral(Solver):
     def prepares(self) -> bool:
         return self.settled
 
-    def prepare(self, parts: Parts, observations: Observations) -> Self:
+    def prepared(self, parts: Parts, observations: Observations) -> Self:
         return replace(self, columns=self._columns(observations))
 
     def _columns(self, observations: Observations) -> tuple[Array, Holes | None]:
@@ -120,7 +123,7 @@ class Spectral(Solver):
         if few and len(parts[0].wave_series()[0]) == 1:
             return profile(*self._streamed(parts, observations), flat)[0]
         columns, holes = self._columns(observations) if self.columns is None else self.columns
-        return modes.likelihood(wave_bank(parts, observations), columns, flat, holes)
+        return modes.likelihood(wave_filters(parts, observations), columns, flat, holes)
 
     def _streamed(self, parts: Parts, observations: Observations) -> tuple[Array, Array]:
         seen, design = observations.seen[:, :, 0], observations.design
@@ -140,11 +143,11 @@ class Spectral(Solver):
         # Traced data may have gaps of a kind that their panel did not declare.
         return jnp.where((seen == seen[:, :1]).all(), logdet, jnp.nan), gram
 
-    def posterior(
+    def smooth(
         self, parts: Parts, observations: Observations, lead: int | None, horizon: int, after: Any
-    ) -> Posterior:
-        bank = wave_bank(parts, observations)
-        signals = bank.signals(with_holes(*self._columns(observations)), lead, horizon, after)
+    ) -> Smoothed:
+        filters = wave_filters(parts, observations)
+        signals = filters.signals(with_holes(*self._columns(observations)), lead, horizon, after)
         means = self.waves.inverse(signals.means[:, 0, 0]).swapaxes(1, 2)
         field = CellField(means, self.waves.variances(signals.covs[:, 0, 0, 0]))
-        return Posterior(field, *signals[2:])
+        return Smoothed(field, *signals[2:])

@@ -1,4 +1,4 @@
-"""A bank of stationary series with no finite state: long memory, or a long moving average."""
+"""Modewise filters of stationary series with no finite state, as under long memory."""
 
 from typing import Any, Self
 
@@ -11,7 +11,7 @@ from stjax.kalman.forms import delayed
 from stjax.kalman.forward import cross_products
 from stjax.numerics.linalg import product, transpose
 from stjax.numerics.parameters import replace
-from stjax.solvers.banks import Bank, Signals, between_modes
+from stjax.solvers.modewise import ModewiseFilter, Signals, between_modes
 from stjax.time import toeplitz
 
 
@@ -23,12 +23,12 @@ def _time_first(columns: Array) -> Array:
     return columns.transpose(2, 0, 1, 3)
 
 
-class ToeplitzBank(Bank):
+class ModewiseToeplitz(ModewiseFilter):
     """`O(T²)` for each mode, or for all of them at once if they differ only by their weights.
 
     Attributes:
         autocovs: Of the shared signal and any local one, `(variable, variable, lag)`. There are
-            more lags than times when the bank is to forecast.
+            more lags than times when the filters is to forecast.
         noise: `(variable,)`, or `None`.
     """
 

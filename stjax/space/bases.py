@@ -33,6 +33,11 @@ class Basis(eqx.Module):
     def matrix(self, sites: Sites) -> Design:
         """Each function at each site. Traceable and differentiable."""
 
+    @property
+    def placed(self) -> bool:
+        """Whether `bind` has nothing more to take from the sites."""
+        return False
+
     def bind(self, sites: Sites) -> Self:
         """This basis anchored to a network of concrete sites. One already bound is unchanged."""
         return self
@@ -90,6 +95,10 @@ class Polynomial(Basis):
         self.degree = as_count(degree, "degree", 0)
         self.centre = self.scale = None
 
+    @property
+    def placed(self) -> bool:
+        return self.centre is not None
+
     def bind(self, sites: Sites) -> Self:
         if self.centre is not None:
             return self
@@ -143,13 +152,16 @@ class Cosine(Basis):
         )
         self.origin = None if any(map(is_count, self.frequencies)) else np.zeros(2)
 
+    @property
+    def placed(self) -> bool:
+        return self.origin is not None
+
     def bind(self, sites: Sites) -> Self:
-        position = np.asarray(sites.position, dtype=float)
-        if position.shape[1] == 1 and np.size(self.frequencies[1]) > 1:
+        if sites.position.shape[1] == 1 and np.size(self.frequencies[1]) > 1:
             raise ValueError("Cosine has frequencies_y, but the sites have only one coordinate")
         if self.origin is not None:
             return self
-        plane = np.pad(position, ((0, 0), (0, 1)))[:, :2]
+        plane = np.pad(np.asarray(sites.position, dtype=float), ((0, 0), (0, 1)))[:, :2]
         frequencies, origin = list(self.frequencies), np.zeros(2)
         for axis, width in enumerate(np.ptp(plane, axis=0)):
             if is_count(count := frequencies[axis]):
@@ -223,6 +235,10 @@ class Identity(Basis):
 
     interpolates: ClassVar[bool] = False
     stations: Any = constant(default=None)
+
+    @property
+    def placed(self) -> bool:
+        return self.stations is not None
 
     def bind(self, sites: Sites) -> Self:
         if self.stations is not None:

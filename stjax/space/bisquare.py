@@ -45,6 +45,10 @@ class Bisquare(Basis):
         self.period = None if period is None else as_period(period)
         self.kept = self.centres = self.radii = None
 
+    @property
+    def placed(self) -> bool:
+        return self.kept is not None
+
     def bind(self, sites: Sites) -> Self:
         if self.kept is not None:
             return self

@@ -33,6 +33,11 @@ class Kernel(eqx.Module):
     dimensions: ClassVar[float] = np.inf
     """The most dimensions in which it is a valid correlation."""
 
+    @property
+    def site_covariates(self) -> tuple[str, ...]:
+        """The names that its own `matrix` and `diagonal` read from `Sites.covariates`."""
+        return ()
+
     def correlation(self, distance: Distance) -> Distance:
         """The correlation at these distances, before the nugget."""
         raise NotImplementedError(
@@ -200,6 +205,11 @@ def _named(kernels: Sequence[Kernel]) -> dict[str, Kernel]:
 
 
 def check_kernel(kernel: Any, owner: str) -> None:
-    """Raise unless `kernel` is an instance of a kernel."""
+    """Raise unless `kernel` is an instance of a kernel that positions alone determine."""
     if not isinstance(kernel, Kernel):
         raise TypeError(f"{owner} needs a kernel such as st.Exponential(), but got {kernel!r}")
+    if kernel.site_covariates:
+        raise TypeError(
+            f"{owner} gives its kernel positions alone, but {type(kernel).__name__} reads "
+            f"{', '.join(kernel.site_covariates)}; use it in a Separable component of its own"
+        )

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from stjax.numerics.arrays import namespace
+from stjax.numerics.arrays import is_traced, namespace
 from stjax.numerics.parameters import replace
 from stjax.space.sites import Sites
 from stjax.time.process import Lags
@@ -44,7 +44,8 @@ class Events(Sites):
 
     def take(self, index: Any) -> Self:
         """The events at these positions in the list, which may have any shape."""
-        return jax.tree.map(lambda leaf: leaf[index], self)
+        xp = namespace(index)
+        return jax.tree.map(lambda leaf: leaf[index] if xp is np else xp.asarray(leaf)[index], self)
 
     def join(self, other: Sites) -> Self:
         assert isinstance(other, Events)
@@ -55,11 +56,28 @@ class Events(Sites):
 
     def lags(self, other: "Events") -> Lags:
         """`(event, other)` differences of time."""
-        steps = None if self.step is None or other.step is None else self.step[:, None] - other.step
-        return Lags(self.time[:, None] - other.time, steps, max(self.span, other.span))
+        elapsed, span = self.time[:, None] - other.time, max(self.span, other.span)
+        if self.step is None or other.step is None:
+            return Lags(elapsed, None, span)
+        return Lags(elapsed, self.step[:, None] - other.step, span, other.step)
 
-    def spanning(self, span: int) -> Self:
-        return replace(self, span=max(span, self.span))
+    def beside(self, other: Self) -> tuple[Self, Self]:
+        """Both with one span, and with steps from 0 or else none."""
+        both, span = (self, other), max(self.span, other.span)
+        if self.step is None or other.step is None:
+            return replace(self, step=None, span=span), replace(other, step=None, span=span)
+        first = 0 if is_traced(self.step, other.step) else min(0, *(e.step.min() for e in both))
+        here, there = (replace(each, step=each.step - first, span=span) for each in both)
+        return here, there
+
+
+def check_steps(events: Events) -> None:
+    """Raise unless a lead can be counted."""
+    if events.step is None:
+        raise ValueError(
+            "predicting some steps ahead needs times that are evenly spaced, for the data and the "
+            "targets; for uneven ones, fit the earlier points and predict at the later"
+        )
 
 
 def as_events(sites: Sites, steps: int, length: float) -> Events:

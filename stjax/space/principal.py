@@ -75,6 +75,10 @@ class PrincipalFields(Basis):
             self.sites = None if sites is None else np.array(sites)
         self.normative = self.reference = self.covariance = None
 
+    @property
+    def placed(self) -> bool:
+        return self.reference is not None
+
     def bind(self, sites: Sites) -> Self:
         bound = self if self.normative is not None else self._choose_sites(sites)
         if bound.reference is not None:

@@ -1,8 +1,9 @@
 """Sites as the numerical core sees them: Cartesian positions, identities and covariates."""
 
-from typing import Any
+from typing import Any, NoReturn
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -10,6 +11,25 @@ from jaxtyping import Array, Float
 from stjax.numerics.arrays import namespace
 
 EARTH_RADIUS_KM = 6371.0088
+
+
+@jax.tree_util.register_pytree_node_class
+class SiteCovariates(dict[str, Any]):
+    """Only those that the model declares are looked up, so reading another is its mistake."""
+
+    def __missing__(self, name: str) -> NoReturn:
+        raise ValueError(
+            f"the model reads the site covariate {name!r} without declaring it; give the kernel or "
+            f"component that reads it the class attribute site_covariates = ({name!r},)"
+        )
+
+    def tree_flatten(self) -> tuple[list[Any], tuple[str, ...]]:
+        names = tuple(sorted(self))
+        return [self[name] for name in names], names
+
+    @classmethod
+    def tree_unflatten(cls, names: tuple[str, ...], columns: Any) -> "SiteCovariates":
+        return cls(zip(names, columns, strict=True))
 
 
 class Sites(eqx.Module):
@@ -28,7 +48,7 @@ class Sites(eqx.Module):
 
     position: Any
     identity: Any
-    covariates: dict[str, Any] = eqx.field(default_factory=dict)
+    covariates: dict[str, Any] = eqx.field(default_factory=dict, converter=SiteCovariates)
     lonlat: bool = eqx.field(static=True, default=False)
     lattice: tuple[int, int] | None = eqx.field(static=True, default=None)
 

@@ -27,8 +27,10 @@ from stjax.models.problem import Observations, Problem
 from stjax.numerics.gls import Profile, profile
 from stjax.numerics.lyapunov import stationary_cov
 from stjax.solvers import costs
-from stjax.solvers.solver import Parts, Plan, Posterior, Solver, Task
+from stjax.solvers.columns import Smoothed
+from stjax.solvers.solver import Parts, Plan, Task
 from stjax.solvers.spectral import CellField
+from stjax.solvers.structured import StructuredSolver
 from stjax.starg.component import STARG
 from stjax.starg.terms import companion, transposed
 
@@ -45,7 +47,7 @@ class _Series(NamedTuple):
     noise: Array
 
 
-class Blocks(Solver):
+class Blocks(StructuredSolver):
     """`O(T R C³)` on `R x C` cells. It is never chosen unasked.
 
     Attributes:
@@ -55,6 +57,7 @@ class Blocks(Solver):
     """
 
     name: ClassVar[str] = "block"
+    exact: ClassVar[bool] = False
 
     rows: int = eqx.field(static=True, default=4)
     guard: int = eqx.field(static=True, default=2)
@@ -64,13 +67,19 @@ class Blocks(Solver):
     def plan(cls, model: Model, problem: Problem, task: Task) -> Plan | str:
         return "it is approximate; ask for it with method='block'"
 
-    def cost(self, model: Model, problem: Problem, task: Task) -> Plan:
+    def cost(self, model: Model, problem: Problem, task: Task = "likelihood") -> Plan:
+        if task in ("update", "precision"):
+            raise ValueError("the block filter only estimates, smooths and filters")
         field, steps = _field(model.parts), problem.shape[0]
         blocks, width = self._windows(field)[0].shape
         step = costs.Work(products=30.0 * (max(field.p, 1) * width) ** 3)
         flops = costs.flops(step, times=blocks * steps)
         held = max(self._numbers(field, steps, task), _BATCH_NUMBERS)
         return Plan(self, flops, 8 * (held + 8 * steps * blocks * width * problem.design.shape[2]))
+
+    def for_task(self, model: Model, problem: Problem, task: Task) -> "Blocks":
+        self.cost(model, problem, task)
+        return self
 
     def _numbers(self, field: STARG, steps: int, task: Task) -> int:
         """Roughly how many one window holds."""
@@ -132,9 +141,9 @@ class Blocks(Solver):
         logdets, grams = self._each(_in_segments, _field(parts), observations, "likelihood")
         return profile(logdets.sum(), grams.sum(axis=0), reml * observations.terms)[0]
 
-    def posterior(
+    def smooth(
         self, parts: Parts, observations: Observations, lead: int | None, horizon: int, after: Any
-    ) -> Posterior:
+    ) -> Smoothed:
         def moments(system: System, series: _Series, own: Array) -> Any:
             system, run, logdet, grams = _filter(system, series, own)
             means, covs = states_given(system, run, lead)
@@ -147,7 +156,7 @@ class Blocks(Solver):
         # Blocks and their own cells both ascend, so this lists the sites in order.
         block, cell = np.nonzero(self._windows(field)[1])
         grams = jnp.cumsum(grams.sum(axis=0), axis=0)
-        return Posterior(
+        return Smoothed(
             CellField(*(x[block, :, cell].swapaxes(0, 1) for x in states)),
             logdets.sum(),
             grams[-1],

@@ -7,9 +7,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from stjax.data.index import Index
 from stjax.kalman.operators import Repeated
 from stjax.kalman.statespace import StateSpace
 from stjax.models.component import Component
@@ -155,10 +155,10 @@ class STARG(Component):
         """`c` such that `u[t] = Σ c[h, j] W_j x[t - h]`."""
         return self.terms.polynomial(self.phi)
 
-    def aligned(self, names: pd.Index) -> Self:
+    def aligned(self, index: Index) -> Self:
         if self.weights is None:
             return self
-        sites = as_names(names)
+        sites = as_names(index.site_names())
         rows = None if self.site_names is None else rows_for(self.site_names, sites)
         named = replace(self, site_names=None if is_numbering(sites) else sites)
         if rows is None:

@@ -1,6 +1,6 @@
 """The likelihood with space and time wrapped round, by one three-dimensional FFT."""
 
-from typing import Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,30 +12,42 @@ from stjax.models.problem import Problem, observe
 from stjax.numerics import compiling
 from stjax.numerics.gls import profile
 from stjax.numerics.parameters import parameters, replace
-from stjax.solvers.criteria import Criterion, evaluate
-from stjax.solvers.posterior import Evaluation
+from stjax.solvers import costs
+from stjax.solvers.choice import Cheapest
+from stjax.solvers.criteria import evaluate
+from stjax.solvers.posterior import Evaluation, Posterior
+from stjax.solvers.solver import Plan, Solver, Task
 from stjax.starg.density import only_starg, power
 
 
-class Toroidal(Criterion):
+class Toroidal(Solver):
     """Exact for a field on a torus in all three axes, and biased at the edges of any other.
 
     Attributes:
         spectra: The transformed trend columns and data, once prepared.
     """
 
+    name: ClassVar[str] = "fft"
+    exact: ClassVar[bool] = False
+
     spectra: Array | None = None
 
-    @property
-    def solver_name(self) -> str:
-        return "fft"
+    def cost(self, model: Model, problem: Problem, task: Task = "likelihood") -> Plan:
+        numbers = problem.values.size * (1 + problem.design.shape[2])
+        return Plan(self, costs.flops(costs.Work(elements=10 * numbers)), 8 * 6 * numbers)
+
+    def condition(
+        self, model: Model, problem: Problem, known: Evaluation | None = None
+    ) -> Posterior:
+        """Predictions are exact, with no wrapping."""
+        return Cheapest().condition(model, problem)
 
     def prepare(self, model: Model, problem: Problem) -> Self:
         if parameters(model.transform):
             return self
         return replace(self, spectra=_spectra(model, problem))
 
-    def __call__(self, model: Model, problem: Problem) -> Evaluation:
+    def evaluate(self, model: Model, problem: Problem, reml: bool) -> Evaluation:
         field = only_starg(model, "method='toroidal'")
         observations, centring = observe(model, problem)
         spectra = _spectra(model, problem) if self.spectra is None else self.spectra

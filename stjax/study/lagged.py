@@ -4,40 +4,49 @@ With covariance `C ⊗ G` and `G` that of an AR(p), the data enter only through 
 sites at lags up to `p`, and the first `p` times. An evaluation then takes no pass over time.
 """
 
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from stjax.estimation.estimator import Estimator
 from stjax.models.model import Model
+from stjax.models.noise import Noise
 from stjax.models.problem import Problem, observe
 from stjax.models.separable import Separable
 from stjax.numerics.gls import profile
 from stjax.numerics.linalg import inverse_cholesky, product
-from stjax.numerics.parameters import is_off, parameters, replace
-from stjax.solvers.criteria import Criterion, Likelihood, evaluate
-from stjax.solvers.posterior import Evaluation
+from stjax.numerics.parameters import parameters, replace
+from stjax.solvers import costs
+from stjax.solvers.choice import Cheapest
+from stjax.solvers.criteria import Likelihood, evaluate
+from stjax.solvers.posterior import Evaluation, Posterior
+from stjax.solvers.solver import Plan, Solver, Task
 from stjax.time.varma import AR, VARMA
 
 _MOST_PRODUCTS = 2**22
 
 
-class LaggedProducts(Criterion):
-    """`Likelihood`, for the models that `with_shortcut` admits.
+class LaggedProducts(Solver):
+    """For the models that `with_shortcut` admits.
 
     Attributes:
         sums: Once prepared: the products over all windows of `p + 1` times, those of the first
             `p` times, and the `Centring`.
     """
 
-    reml: bool = eqx.field(static=True)
+    name: ClassVar[str] = "lagged"
+
     sums: Any = None
 
-    @property
-    def solver_name(self) -> str:
-        return "lagged"
+    def cost(self, model: Model, problem: Problem, task: Task = "likelihood") -> Plan:
+        sites = problem.shape[1]
+        return Plan(self, costs.flops(costs.Work(factors=3 * sites**3)), 8 * 4 * _MOST_PRODUCTS)
+
+    def condition(
+        self, model: Model, problem: Problem, known: Evaluation | None = None
+    ) -> Posterior:
+        return Cheapest().condition(model, problem)
 
     def prepare(self, model: Model, problem: Problem) -> Self:
         observations, centring = observe(model, problem)
@@ -48,7 +57,7 @@ class LaggedProducts(Criterion):
             self, sums=(_products(jnp.concatenate(later, axis=2)), _products(first), centring)
         )
 
-    def __call__(self, model: Model, problem: Problem) -> Evaluation:
+    def evaluate(self, model: Model, problem: Problem, reml: bool) -> Evaluation:
         later, first, centring = self.sums
         field, (steps, sites, variables) = _field(model), problem.shape
         time = field.time
@@ -61,9 +70,9 @@ class LaggedProducts(Criterion):
         total = steps * variables * space_logdet + sites * (
             start_logdet + (steps - time.p) * logdet
         )
-        result = profile(total, gram, self.reml * (len(gram) - 1))[0]
+        result = profile(total, gram, reml * (len(gram) - 1))[0]
         observed = jnp.array(problem.values.size)
-        return evaluate(result, centring, observed, problem.design_logdet, self.reml)
+        return evaluate(result, centring, observed, problem.design_logdet, reml)
 
 
 def _field(model: Model) -> Any:
@@ -81,15 +90,17 @@ def _gram(products: Float[Array, "row row column column"], whitener: Array) -> A
 
 
 def with_shortcut(estimator: Estimator, problem: Problem) -> Estimator:
-    """The estimator with `LaggedProducts` for its criterion, if that is exact and cheaper."""
+    """The estimator with `LaggedProducts` for its solver, if that is exact and cheaper."""
     model, chosen, field = estimator.model, estimator.criterion, _field(estimator.model)
     if not (
         type(chosen) is Likelihood
+        and chosen.solver.exact
+        and problem.events is None
         and estimator.options.solver == "auto"
         and len(model.parts) == 1
         and type(field) is Separable
-        and is_off(model.noise)
-        and not (model.known_variance or parameters(model.transform) or problem.gaps.total)
+        and Noise.of(model, problem.known).is_off
+        and not (parameters(model.transform) or problem.gaps.total)
     ):
         return estimator
     time, (steps, sites, variables) = field.time, problem.shape
@@ -98,4 +109,4 @@ def with_shortcut(estimator: Estimator, problem: Problem) -> Estimator:
     width = (time.p + 1) * variables * (problem.design.shape[2] * variables + 1)
     if not time.p or width > steps or (sites * width) ** 2 > _MOST_PRODUCTS:
         return estimator
-    return replace(estimator, criterion=LaggedProducts(chosen.reml))
+    return replace(estimator, criterion=replace(chosen, solver=LaggedProducts()))

@@ -13,17 +13,20 @@ import pandas as pd
 
 from stjax.data.gaps import Gaps
 from stjax.data.labels import listing
-from stjax.data.panel import Panel
+from stjax.data.readings import Data
 from stjax.estimation.estimator import Estimates, Estimator, Options
 from stjax.estimation.report import FitWarning
 from stjax.estimation.setup import Setup
+from stjax.estimation.staging import has_stages
 from stjax.models.model import Model
 from stjax.models.problem import Problem
 from stjax.numerics.arrays import in_float64, is_traced
 from stjax.numerics.parameters import replace
+from stjax.solvers.neighbours.solver import Neighbours
 from stjax.study.devices import Batching, map_batch
 from stjax.study.results import Tabled
 from stjax.study.scenarios import check_model, options_for
+from stjax.study.staged import on_host
 from stjax.study.workers import check_client, run_tasks
 from stjax.workflow.results.fit import Fit
 
@@ -85,11 +88,11 @@ def _stack(named: list[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
 @in_float64
 def fit_many(
     model: Model,
-    panels: Iterable[Panel] | Mapping[Any, Panel],
+    panels: Iterable[Data] | Mapping[Any, Data],
     *,
     fixed: str | Iterable[str] = (),
     method: str = "ml",
-    solver: str = "auto",
+    solver: str | Neighbours = "auto",
     optimizer: Any = None,
     max_steps: int = 1000,
     penalty: Callable[[Any], Any] | None = None,
@@ -99,7 +102,7 @@ def fit_many(
     client: Any = None,
     progress: bool | None = None,
 ) -> Fits:
-    """What `st.fit` gives for each of a list or dict of panels.
+    """What `st.fit` gives for each of a list or dict of Panels or Points.
 
     Each has its own sites, times, gaps and starting values. Panels of one shape share a compiled
     program. The other arguments are those of `st.fit` and `st.study`.
@@ -139,7 +142,9 @@ def fit_many(
 
 def _setups(model: Model, panels: Any, options: Options) -> dict[Hashable, Setup]:
     if not isinstance(panels, Iterable):
-        raise TypeError(f"panels must be a list or dict of Panels, not {type(panels).__name__}")
+        raise TypeError(
+            f"panels must be a list or dict of Panels or Points, not {type(panels).__name__}"
+        )
     setups = {}
     for label, panel in panels.items() if isinstance(panels, Mapping) else enumerate(panels):
         if is_traced(panel):
@@ -169,6 +174,10 @@ def _alike(setups: dict[Hashable, Setup]) -> Iterator[dict[Hashable, Item]]:
 def _fit_batch(template: Item, batching: Batching, items: list[list[Any]]) -> Estimates:
     """`items` are the arrays of each panel; all else, such as a penalty, comes from `template`."""
     arrays, static = eqx.partition(template, eqx.is_array)
+    if has_stages(template[0]):
+        unflatten = jax.tree.structure(arrays).unflatten
+        found = [on_host(*eqx.combine(unflatten(item), static)) for item in items]
+        return jax.tree.map(lambda *fits: np.stack(fits), *found)
     stacked = jax.tree.structure(arrays).unflatten(map(np.stack, zip(*items, strict=True)))
     return map_batch(_fit, None, eqx.combine(stacked, static), batching)
 

@@ -6,18 +6,19 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from stjax.estimation.estimator import Estimator
-from stjax.models.model import Model
+from stjax.estimation.estimator import Estimates, Estimator
+from stjax.estimation.staging import has_stages
 from stjax.models.problem import Problem
+from stjax.models.simulation import Simulator, draw_values
+from stjax.numerics.arrays import namespace
 from stjax.numerics.optimize import Curvature
 from stjax.numerics.parameters import replace
-from stjax.posterior.simulation import draw_values
 from stjax.study.devices import Batching, map_batch
 from stjax.study.lagged import LaggedProducts
+from stjax.study.staged import on_host
 
 _PILOTS = range(2**32 - 1, 2**32 - 21, -1)
 """Indices that no replicate reaches."""
@@ -50,13 +51,11 @@ class Records(NamedTuple):
 
 
 class Source(NamedTuple):
-    """What data sets are drawn from: the raw bits of a key, and the arguments of `draw_values`."""
+    """What data sets are drawn from: the raw bits of a key, and the truth."""
 
     bits: np.ndarray
     generator: str
-    truth: Model
-    problem: Problem
-    coefficients: Any
+    simulator: Simulator
 
     def draw(self, indices: Any, batching: Batching) -> np.ndarray:
         """`(replicate, time, site, variable)` values."""
@@ -74,19 +73,24 @@ class Source(NamedTuple):
 
     def is_valid(self, values: np.ndarray) -> np.ndarray:
         """Whether each draw has numbers in all the cells that are to be observed."""
-        return (np.isfinite(values) == np.isfinite(self.problem.values)).all(axis=(1, 2, 3))
+        return (np.isfinite(values) == np.isfinite(self.simulator.problem.values)).all(
+            axis=(1, 2, 3)
+        )
 
 
 def _draw(source: Source, index: Array) -> Array:
     key = jax.random.wrap_key_data(jax.numpy.asarray(source.bits), impl=source.generator)
     key = jax.random.fold_in(key, index)
-    return draw_values(key, source.truth, source.problem, source.coefficients)
+    return draw_values(key, source.simulator)
 
 
 def _fit(shared: tuple[Estimator, Problem, Curvature], values: Array) -> dict[str, Any]:
     estimator, problem, guess = shared
-    found = estimator.run(replace(problem, values=values), guess=guess)
-    return found._asdict() | {"spread": jnp.linalg.norm(found.spread, axis=1)}
+    return _with_errors(estimator.run(replace(problem, values=values), guess=guess))
+
+
+def _with_errors(found: Estimates) -> dict[str, Any]:
+    return found._asdict() | {"spread": namespace(found).linalg.norm(found.spread, axis=1)}
 
 
 @dataclasses.dataclass
@@ -113,7 +117,7 @@ class Job:
         shared = estimator, self.problem, guess
         if not size:
             return shared
-        pilot = self._fit(shared, self.problem.values[None])
+        pilot = self._fit(shared, np.asarray(self.problem.values)[None])
         pilot = jax.tree.map(lambda x: x[0], pilot)
         if not pilot["converged"] or pilot["curvature"].values.min() < 1:
             return shared
@@ -121,7 +125,11 @@ class Job:
         return replace(estimator, start=start), self.problem, pilot["curvature"]
 
     def _fit(self, shared: Any, values: np.ndarray) -> dict[str, Any]:
-        light = isinstance(self.estimator.criterion, LaggedProducts)
+        if has_stages(self.estimator):
+            estimator, problem, _ = shared
+            found = [_with_errors(on_host(estimator, replace(problem, values=v))) for v in values]
+            return jax.tree.map(lambda *fits: np.stack(fits), *found)
+        light = isinstance(getattr(self.estimator.criterion, "solver", None), LaggedProducts)
         return map_batch(_fit, shared, values, self.batching, light=light)
 
     def __call__(self, indices: np.ndarray) -> Records:

@@ -7,17 +7,17 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from stjax.data.panel import Panel
+from stjax.data.readings import Data
 from stjax.estimation.estimator import Options
 from stjax.estimation.setup import Setup
 from stjax.frk.model import AdaptiveFRK
 from stjax.models.component import Component
 from stjax.models.encoder import Encoder
 from stjax.models.model import Model
+from stjax.models.simulation import Simulator, as_key
 from stjax.numerics.arrays import is_traced
 from stjax.numerics.parameters import parameters
 from stjax.numerics.unconstrained import match_fixed
-from stjax.posterior.simulation import as_key, generator
 from stjax.study.devices import Batching, check_count
 from stjax.study.fingerprint import fingerprint
 from stjax.study.lagged import with_shortcut
@@ -139,25 +139,31 @@ class Scenario(NamedTuple):
         model = truth if model is None else model
         check_model("truth", truth)
         check_model("model", model)
-        if not isinstance(like, Panel) or is_traced(like):
+        if not isinstance(like, Data) or is_traced(like):
             raise TypeError(
-                "like must be a Panel with the sites, times and gaps to simulate, such as "
+                "like must be a Panel or Points with the places, times and gaps to draw, such as "
                 f"st.Panel(np.zeros((times, sites)), coords), not {type(like).__name__}"
             )
         options = options_for(model, **fitting)
-        source = Source(*key, *generator(truth, like))
+        source = Source(*key, Simulator.of(truth, like))
         batches = Batching.of(batching[0], batching[1], like.values.size, batching[2])
-        setup = Setup.of(model, like.with_values(source.pilot(batches)), options)
+        setup = Setup.of(
+            model, like.with_values(source.pilot(batches).reshape(like.shape)), options
+        )
         unset = {p.name for p in parameters(model) if p.value is None}
         owners = np.array([name in unset for name in setup.estimator.owners()], dtype=bool)
         true = _true_values(source, Encoder(truth, like).trend.names, setup)
+        index = like.index
+        kind = index.station if index.listed else index.layout.lattice
         inputs = {
             "key": key,
-            "like": (np.isnan(like.values), like.coords, like.lonlat, like.lattice_shape),
+            "like": (np.isnan(like.values), like.coords, like.lonlat, kind),
             "truth": truth,
             "model": model,
-            "covariates": {name: like.covariate(name) for name in like.covariate_names},
-            "times": like.times.astype(str).tolist(),
+            "covariates": {
+                name: np.asarray(index.covariate(name)) for name in like.covariate_names
+            },
+            "times": None if like.times is None else like.times.astype(str).tolist(),
         } | options._asdict()
         return cls(
             Job(
@@ -180,7 +186,7 @@ def _scale(model: Model) -> str:
 
 def _true_values(source: Source, terms: list[str], setup: Setup) -> dict[str, np.ndarray]:
     """Matched by name. Lags, terms, noise and nuggets that the truth lacks are truly 0."""
-    truth, fitted, found = source.truth, setup.estimator.model, {}
+    truth, fitted, found = source.simulator.model, setup.estimator.model, {}
     known = {p.name: np.asarray(p.value) for p in parameters(truth)}
     owners = {name.rpartition(".")[0] for name in known}
     for name, value, _ in parameters(fitted):
@@ -194,7 +200,7 @@ def _true_values(source: Source, terms: list[str], setup: Setup) -> dict[str, np
         fits = own.shape == shape or (name == "noise" and own.shape == shape[1:])
         found[name] = np.broadcast_to(own if fits else np.nan, shape).copy()
     if fitted_terms := setup.encoder.trend.names:
-        variables = source.problem.shape[2]
+        variables = source.simulator.problem.shape[2]
         given = (
             truth.coefficients if terms and truth.coefficients is not None else [0.0] * len(terms)
         )

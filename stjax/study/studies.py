@@ -50,7 +50,7 @@ def study(
     Args:
         key: A JAX key or an integer seed.
         truth: The model that generates the data, with a value for every parameter.
-        like: A Panel whose sites, times, covariates and gaps the data sets share.
+        like: A Panel or Points, whose sites, times, covariates and gaps the data sets share.
         model: The model to fit; by default the truth. Its numbers are the starting values of
             every replicate. Those that are `None` come from one further, pilot, data set.
         scenarios: One more axis of the grid: for each label, a dict of the arguments that change

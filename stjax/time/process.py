@@ -30,11 +30,13 @@ class Lags(NamedTuple):
     Attributes:
         elapsed: In days for dates, and otherwise in the times' own unit.
         steps: In whole steps, each less than `span`; `None` if the times are uneven.
+        since: The steps from which they are counted, which matter if a process is not stationary.
     """
 
     elapsed: Any
     steps: Any
     span: int
+    since: Any = None
 
 
 class Layout(eqx.Module):
@@ -74,11 +76,12 @@ class Process(eqx.Module):
         return prior.autocovariance(self.state_space(), lags)
 
     def at_lags(self, lags: Lags) -> Float[Array, "*shape series series"]:
-        """`Cov(x[t + u], x[t])` of a stationary process, for each lag `u`."""
+        """`Cov(x[t + u], x[t])` for each lag `u`. A diffuse start is left out."""
         if self.constant or self.white:
-            return ((lags.elapsed == 0) | self.constant)[..., None, None] * self.autocovariance(1)[
-                0
-            ]
+            related = (lags.elapsed == 0) | self.constant
+            return related[..., None, None] * self.autocovariance(1)[0]
+        if not self.stationary:
+            return self.joint_cov(lags.span).swapaxes(1, 2)[lags.since + lags.steps, lags.since]
         table = self.autocovariance(lags.span)
         both_ways = jnp.concatenate([table[:0:-1].swapaxes(1, 2), table])
         return both_ways.at[lags.steps + lags.span - 1].get(mode="promise_in_bounds")

@@ -51,7 +51,7 @@ class Shocks(Process):
 
 
 class Static(Shocks):
-    """A value that never changes, with covariance `cov`: a lasting effect of each place."""
+    """A value that never changes, with covariance `cov`: a static effect of each place."""
 
     constant: ClassVar[bool] = True
 

@@ -6,7 +6,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from stjax.data.panel import Panel
-from stjax.data.points import Data, Points
+from stjax.data.points import Points
+from stjax.data.readings import Data
 from stjax.estimation.estimator import Options
 from stjax.models.component import Component
 from stjax.models.model import Model

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypedDict, Unpack, overload
 
 from stjax.data.panel import Panel
-from stjax.data.points import Data
+from stjax.data.readings import Data
 from stjax.estimation.estimator import Options
 from stjax.estimation.rebuilding import fit_and_rebuild
 from stjax.estimation.setup import Fitted, Setup, search

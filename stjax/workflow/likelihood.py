@@ -1,19 +1,21 @@
-"""`loglik`: the criterion of a fit, as a pure function."""
+"""`loglik` and `posterior`: the pure functions, for `jit`, `grad`, `vmap` and `shard_map`."""
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from stjax.data.points import Data
+from stjax.data.readings import Data
 from stjax.estimation.data_checks import check_repeats
-from stjax.estimation.methods import criterion
+from stjax.estimation.estimator import Options
+from stjax.estimation.methods import check_method, criterion, posterior_solver
 from stjax.frk.model import NO_LIKELIHOOD, AdaptiveFRK
+from stjax.models.encoder import Encoder
 from stjax.models.model import Model
-from stjax.models.point_encoder import encode
 from stjax.models.problem import Problem
 from stjax.numerics import compiling
 from stjax.numerics.arrays import is_traced, warn_in_float32
 from stjax.numerics.parameters import all_valid, check_parameters
+from stjax.posterior.pure import FieldPosterior
 from stjax.solvers.criteria import Criterion
 from stjax.solvers.neighbours.solver import Neighbours
 
@@ -28,21 +30,52 @@ def loglik(
     raises. It follows JAX's precision setting. With a `family` it is the Laplace approximation, at
     the trend that maximises it.
     """
+    encoder, model, problem = _encoded("loglik", model, data, solver)
+    chosen = criterion(model, problem, method, solver, grid=encoder.grid)
+    value = _loglik(chosen, model, problem)
+    if not is_traced(value) and not np.isfinite(value):
+        with encoder.naming(data):
+            chosen.diagnose(model, problem)
+    return value
+
+
+def posterior(
+    model: Model, data: Data, *, method: str = "ml", solver: str | Neighbours = "auto"
+) -> FieldPosterior:
+    """The model conditioned on the data, as a pure function like `loglik`.
+
+    The result is a pytree with `predict`, `leave_site_out`, `sample` and `loglik`. All can be
+    differentiated and mapped in the parameters, readings, covariates, places and targets.
+
+    Args:
+        method: `"ml"` or `"reml"`, for its `loglik`; or `"block"` for a `STARG`.
+        solver: As in `fit`. Under a trace, neighbours need their sets: `st.Neighbours().on(data)`.
+    """
+    encoder, model, problem = _encoded("posterior", model, data, solver)
+    check_method(model, method)
+    if method not in ("ml", "reml"):
+        criterion(model, problem, method, solver)
+        if not method.startswith("block"):
+            raise ValueError(f"method={method!r} only estimates; a posterior takes 'ml' or 'reml'")
+    chosen = posterior_solver(model, problem, Options(method=method, solver=solver), encoder.grid)
+    with encoder.naming(data):
+        conditioned = chosen.condition(model, problem)
+    return FieldPosterior(model, data, chosen, conditioned, method == "reml")
+
+
+def _encoded(name: str, model: Model, data: Data, solver: object) -> tuple[Encoder, Model, Problem]:
+    """The model bound to the data, after the checks that concrete values allow."""
     if isinstance(model, AdaptiveFRK):
-        raise TypeError(NO_LIKELIHOOD.format("log-likelihood"))
+        raise TypeError(NO_LIKELIHOOD.format("log-likelihood" if name == "loglik" else name))
     if not isinstance(model, Model):
-        raise TypeError(f"loglik takes a Model, not {type(model).__name__}; see st.kalman.loglik")
+        raise TypeError(f"{name} takes a Model, not {type(model).__name__}; see st.kalman")
     if solver != "sqrt":
         warn_in_float32()
-    encoder = encode(model, data)
+    encoder = Encoder(model, data)
     model, problem = encoder.bind(model), encoder.problem(data)
     check_parameters(model, complete=True)
     check_repeats(model, problem)
-    chosen = criterion(model, problem, method, solver)
-    value = _loglik(chosen, model, problem)
-    if model.family is not None and not is_traced(value) and not np.isfinite(value):
-        chosen.check(model, problem, encoder)
-    return value
+    return encoder, model, problem
 
 
 @compiling.jit

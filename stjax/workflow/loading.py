@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any, cast
 
 from stjax.frk.model import BinnedEncoder
-from stjax.models.point_encoder import encode
+from stjax.models.encoder import Encoder
 from stjax.numerics.arrays import in_float64
 from stjax.posterior.history import History
 from stjax.saving import records
@@ -39,7 +39,7 @@ def load(
     with records.opened(path, like, classes) as (kind, record):
         if kind == "StateSpaceFit":
             return cast(Fit, StateSpaceFit(record["model"], record["report"], record["data"]))
-        result, encoder = (AdaptiveFit, BinnedEncoder) if kind == "AdaptiveFit" else (Fit, encode)
+        result, encoder = (AdaptiveFit, BinnedEncoder) if kind == "AdaptiveFit" else (Fit, Encoder)
         fitted, data = records.to_fit(record, code, encoder)
         fit = result(*fitted, History(data))
         fit.choice = Choice(**record["choice"]) if "choice" in record else None

@@ -63,9 +63,7 @@ def test_equal_content_shares_compiled_code():
     for panel in (make(), make(VALUES + 1), pickle.loads(pickle.dumps(make()))):
         assert_array_equal(double(panel).values, 2 * panel.values)
     assert traces == [Gaps(16, 16)]
-    assert len(jax.tree.leaves(make())) == 2
-    for change in ({"covariates": {"height": [1, 2, 4]}}, {"times": range(4)}, {"lonlat": True}):
-        assert jax.tree.structure(make(**change)) != jax.tree.structure(make())
+    assert jax.tree.structure(make(lonlat=True)) != jax.tree.structure(make())
 
 
 def test_grad_vmap_and_tree_at():
@@ -74,7 +72,7 @@ def test_grad_vmap_and_tree_at():
     assert_array_equal(eqx.tree_at(lambda p: p.coords, make(), COORDS + 1).coords, COORDS + 1)
     batch = jax.vmap(lambda v, c: make(v, c, max_gaps=5))(np.ones((2, 4, 3)), np.ones((2, 3, 2)))
     assert (batch.shape, batch.gaps) == ((2, 4, 3, 1), Gaps(5, 5))
-    assert list(batch.site_table) == ["kind", "height"]
+    assert batch.covariate_names == make().covariate_names
     assert jax.eval_shape(make, VALUES).gaps == Gaps(12, 12)
 
 

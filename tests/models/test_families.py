@@ -8,8 +8,8 @@ from scipy import stats
 
 import stjax as st
 from stjax.estimation.data_checks import offset_warning
+from stjax.models.encoder import Encoder
 from stjax.models.families.names import as_family
-from stjax.models.point_encoder import encode
 from tests import families
 
 FIELD = st.Separable(st.Exponential(0.5), st.Independent(0.3))
@@ -103,7 +103,7 @@ def test_only_an_offset_without_its_logarithm_is_doubted(rate, sd):
 
     def warning(offset):
         model = st.Model(FIELD, family="poisson", offset=offset)
-        return offset_warning(model, encode(model, data).problem(data))
+        return offset_warning(model, Encoder(model, data).problem(data))
 
     assert warning("log(effort)") is None
     assert "The offset 'effort' runs from" in warning("effort")

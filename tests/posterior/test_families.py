@@ -99,8 +99,9 @@ def test_means_beside_zeros_are_near_those_of_the_true_posterior(noise):
         assert (abs(errors) < abs(at_mode - expected) / 4).all()
 
 
-def test_a_lead_uses_each_time_s_own_filtered_mode_and_nothing_later(fit):
-    trend = fit.params["trend"].item() + np.log(SIZE[:SITES])
+def test_a_lead_uses_each_time_s_own_filtered_mode_and_nothing_later():
+    model = st.Model(FIELD, trend=None, family="poisson", offset="log(size)")
+    fit, trend = st.condition(model, panel(VALUES)), np.log(SIZE[:SITES])
     shocks = families.covariance(0.5, 0, 0.3, 1)
     mean, shift, cov, expected = np.zeros(SITES), np.zeros(SITES), shocks / (1 - 0.6**2), []
     for row in VALUES:

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import stjax as st
-from stjax.posterior import moments as posterior
+from stjax.solvers.gaussian import moments as posterior
 from tests import cases, reference
 from tests.networks import COORDS, DAYS, STEPS, TRUTH, covariance, fitted, panel, values
 

@@ -52,7 +52,8 @@ def test_totals_are_those_of_the_dense_gaussian(case, solver):
     mean, cov = posterior(cov + np.kron(AR, SPACE))
     fit = st.condition(st.Model([FIELD, part], noise=0.3), DATA, solver=solver)
     found = fit.total(AT, "area", "side", times=TIME)
-    assert found.prediction.dims == ("time", "side", "variable") and found.method == "exact"
+    assert found.prediction.dims == ("time", "side", "variable")
+    assert found.method == ("by neighbours" if "neighbours" in solver else "exact")
     for side in "ab":
         rows = sums(AT["area"] * (AT["side"] == side))
         assert_allclose(found.prediction.sel(side=side)[:, 0], rows @ mean, rtol=1e-9)

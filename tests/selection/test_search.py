@@ -185,7 +185,7 @@ def test_bad_arguments(skewed, options, message):
 
 PLAIN = "Separable(Exponential, AR(1))"
 LOCAL = st.Separable(st.White(), st.AR(1, 0.9, 0.2))
-LASTING = st.Separable(st.Exponential(0.3), st.Static(3.0))
+STATIC = st.Separable(st.Exponential(0.3), st.Static(3.0))
 STRETCHED = st.Separable(st.Anisotropic(st.Matern(0.15, 1.5), 0.6, 1.6), st.AR(1, 0.7, 1.0))
 
 
@@ -195,14 +195,14 @@ STRETCHED = st.Separable(st.Anisotropic(st.Matern(0.15, 1.5), 0.6, 1.6), st.AR(1
     [
         ([FIELD, STATION], f"{PLAIN} + Separable(White, Static)"),
         (
-            [FIELD, LASTING, LOCAL],
+            [FIELD, STATIC, LOCAL],
             f"{PLAIN} + Separable(Exponential, Static) + Separable(White, AR(1))",
         ),
         ([STRETCHED, STATION], "Separable(Anisotropic(Matern), AR(1)) + Separable(White, Static)"),
     ],
 )
 def test_the_true_components_are_found_and_no_others(parts, expected):
-    """The trend is given, or a slope could rightly stand for a lasting field."""
+    """The trend is given, or a slope could rightly stand for a static field."""
     data = st.simulate(0, st.Model(parts, noise=0.2), network(50, 80))
     fit = st.auto(data, trend="1", quiet=True, budget=3000)
     assert " + ".join(map(describe, fit.model.parts)) == expected

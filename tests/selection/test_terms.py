@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import stjax as st
 from stjax.estimation.estimator import Options
 from stjax.estimation.setup import Setup
-from stjax.models.point_encoder import encode
+from stjax.models.encoder import Encoder
 from stjax.numerics.parameters import replace
 from stjax.selection import terms
 
@@ -24,7 +24,7 @@ def panel(steps, freq, **covariates):
 
 
 def pool(data):
-    return terms.Pool.of(encode(MODEL, data), None, False)
+    return terms.Pool.of(Encoder(MODEL, data), None, False)
 
 
 @pytest.mark.parametrize(
@@ -61,7 +61,7 @@ def test_a_noisy_copy_is_offered_only_if_it_is_named():
     noise = 0.1 * np.random.default_rng(1).normal(size=(10, 20))
     data = panel(10, "D", twin=lambda values, _: values + noise)
     assert pool(data).refused == {"twin": "restates the readings"}
-    assert terms.Pool.of(encode(MODEL, data), ["twin"], False).doubtful == ["twin"]
+    assert terms.Pool.of(Encoder(MODEL, data), ["twin"], False).doubtful == ["twin"]
 
 
 def test_the_trend_of_a_subset_is_that_of_its_own_fit():

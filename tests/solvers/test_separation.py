@@ -10,7 +10,7 @@ from scipy import optimize, special, stats
 
 import stjax as st
 from stjax.estimation.separation import separation_warning
-from stjax.models.point_encoder import encode
+from stjax.models.encoder import Encoder
 from stjax.numerics.parameters import replace
 from stjax.solvers.laplace.separation import SeparationPrior
 from tests import families
@@ -48,7 +48,7 @@ def by_linear_program(design, signs):
 def test_the_cells_are_those_of_a_linear_program():
     rng, kinds = np.random.default_rng(1), set()
     model = st.Model(FIELD, "C(year) + depth * zone", family=st.Binomial(2))
-    problem = encode(model, data := panel(COUNTS.clip(0, 2))).problem(data)
+    problem = Encoder(model, data := panel(COUNTS.clip(0, 2))).problem(data)
     weights = jax.jit(lambda problem: SeparationPrior.of(model.family, problem).weight)
     design = np.asarray(problem.design).reshape(40, -1)
     for _ in range(150):
@@ -85,7 +85,7 @@ def test_the_cells_are_those_of_a_linear_program():
 )
 def test_what_is_separated_is_named(trend, values, words):
     model, data = st.Model(FIELD, trend, family="binomial"), panel(1.0 * values)
-    encoder = encode(model, data)
+    encoder = Encoder(model, data)
     assert words in separation_warning(model, encoder.problem(data), encoder, data)
 
 

@@ -43,7 +43,7 @@ def evaluate(estimator, problem):
 @pytest.mark.parametrize("method", ["ml", "reml"])
 def test_it_is_the_dense_gaussian_likelihood(method):
     estimator, problem = shortcut(MODEL, DATA, method=method)
-    assert isinstance(estimator.criterion, LaggedProducts)
+    assert isinstance(estimator.criterion.solver, LaggedProducts)
     found, expected = (
         eqx.filter_jit(evaluate)(estimator, problem),
         dense(problem.values, method == "reml"),
@@ -70,4 +70,4 @@ def test_it_lowers_for_cuda():
     ],
 )
 def test_it_is_not_taken_where_it_would_be_wrong_or_unasked(model, like, options):
-    assert not isinstance(shortcut(model, like, **options)[0].criterion, LaggedProducts)
+    assert not isinstance(shortcut(model, like, **options)[0].criterion.solver, LaggedProducts)

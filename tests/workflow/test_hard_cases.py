@@ -9,8 +9,6 @@ from hypothesis import strategies as draw
 from numpy.testing import assert_allclose
 
 import stjax as st
-from stjax.models.encoder import Encoder
-from stjax.posterior import moments as posterior
 from tests import reference
 from tests.cases import arma
 from tests.networks import (
@@ -62,16 +60,10 @@ def test_gradients_by_range_anisotropy_and_coordinates(solver):
 def test_gradients_of_a_prediction_exactly_at_a_station():
     """Hard case 6."""
     data, x = panel(values() - 20), np.array([1.0, 0.3, 1.2, 0, 0])
-    encoder = Encoder(stretched(x), data)
-    problem = encoder.problem(data)
-    solver = posterior.solver_for(encoder.bind(stretched(x)), problem, "smooth", "dense")
 
     def ours(x):
-        model = encoder.bind(stretched(x))
-        field = posterior.condition_on(solver, model, problem, None, 0, None).field
-        target = st.Sites(COORDS[:1] + x[3:], np.array([8]))
-        mean, variance = field.at(model.parts, problem.sites, target, 0)
-        return mean[5].sum() + variance[5].sum()
+        found = st.posterior(stretched(x), data, solver="dense").predict(COORDS[:1] + x[3:])
+        return found.mean[5].sum() + found.variance[5].sum()
 
     def dense(x):
         signal = dense_stretched(x, np.vstack([COORDS, COORDS[0] + x[3:]]))

@@ -32,7 +32,9 @@ _SEASONS = ("djf", "mam", "jja", "son", "win", "spr", "aut", "winter", "spring",
 def stated_across(table: Table) -> tuple[Parts, str, Families] | None:
     """The parts in columns, the role that runs across and its columns, if `time=` gives them."""
     given = table.options.time
-    for role, wanted in given.items() if isinstance(given, Mapping) else []:
+    if not isinstance(given, Mapping):
+        return None
+    for role, wanted in given.items():
         if pd.api.types.is_list_like(wanted):
             names = [pick(table.columns, name, table.name) for name in wanted]
         elif "*" in str(wanted) and wanted not in table.columns:

@@ -161,10 +161,11 @@ def _by_levels(table: Table, names: list[str], ids: set[str]) -> dict[str, tuple
     names = [name for name in names if name not in flags]
     if flags:
         note("passed over", f"columns {listing(flags)}, which hold no readings")
-    for level in rest if max(counts.values(), default=0) > 1 else []:
-        pairs = {name: (sited.texts[name], level.texts[name]) for name in names}
-        if len(set(pairs.values())) == len(names):
-            return pairs
+    if max(counts.values(), default=0) > 1:
+        for level in rest:
+            pairs = {name: (sited.texts[name], level.texts[name]) for name in names}
+            if len(set(pairs.values())) == len(names):
+                return pairs
     if len({sited.texts[name] for name in names}) < len(names):
         raise ValueError(f"{table.name} has two columns for one station and variable; remove one")
     for level in rest:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from stjax.models.families import quadrature
-from stjax.models.families.table import Table
+from stjax.models.families.table import DistributionTable
 from stjax.models.transforms import Log, Logit, Transform, Untransformed
 from stjax.numerics.arrays import namespace
 from stjax.numerics.parameters import Parameter, map_parameters, parameters
@@ -182,7 +182,9 @@ class Family(eqx.Module):
                 eta, chance = cell
                 tail = jnp.minimum(chance, 1 - chance)
                 unmarked = eta if own.support == "real" else 0 * eta - 1
-                return Table.of(own, eta, None, unmarked, tail, moments=False).quantile(chance)
+                return DistributionTable.of(own, eta, None, unmarked, tail, moments=False).quantile(
+                    chance
+                )
 
             cells = eta[..., index].ravel(), chances[..., index].ravel()
             return jax.lax.map(one, cells, batch_size=min(eta.size // variables, 256))

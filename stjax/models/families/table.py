@@ -196,7 +196,7 @@ def _refined(
     return lax.while_loop(unfinished, step, first)
 
 
-class Table(NamedTuple):
+class DistributionTable(NamedTuple):
     """One reading's distribution.
 
     Attributes:
@@ -225,7 +225,7 @@ class Table(NamedTuple):
         tail: Array,
         *,
         moments: bool,
-    ) -> "Table":
+    ) -> "DistributionTable":
         """Where `eta` is `N(mean, variance)`, or with no variance is `mean`.
 
         The probabilities on each side of `mark` are accurate however small, and so are tails down

@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from stjax.data.clock import CALENDAR
 from stjax.data.points import Points
 from stjax.data.times import show
 from stjax.geostat.variograms import variogram
 from stjax.models import starting
-from stjax.models.encoder import CALENDAR
+from stjax.models.encoder import Encoder
 from stjax.models.formula import STEP
 from stjax.models.model import Model
-from stjax.models.point_encoder import encode
 from stjax.numerics.memory import TooLargeError
 from stjax.plot import curves, fields, network, residuals
 from stjax.plot.picking import quantity
@@ -109,7 +109,7 @@ def _variogram(fit: Any, variable: str) -> Blocks:
     if len(data.coords) > _MOST_DRAWN and (isinstance(data, Points) or fit.approximation):
         some = np.sort(np.random.default_rng(0).permutation(len(data.coords))[:_MOST_DRAWN])
         data = data.select(some) if isinstance(data, Points) else data.select(data.sites[some])
-    encoder = encode(model, data)
+    encoder = Encoder(model, data)
 
     def measured(readings: Any) -> pd.DataFrame:
         left = starting.detrended(model, encoder.problem(readings)).reshape(data.shape)
@@ -164,12 +164,15 @@ def _validation(fit: Any, variable: str) -> Blocks:
 
 def _needed(fit: Any) -> list[str]:
     """The covariates that a prediction reads, beside those that places and times give."""
-    encoder, model = fit.encoder, fit.model
-    names = [*encoder.trend.covariates, *getattr(model, "site_covariates", ())]
-    names += encoder.offset.covariates if getattr(model, "offset", None) else []
-    names += model.family.covariates if getattr(model, "family", None) else []
-    given = {*fit.data.coord_names, STEP, *CALENDAR, "site"}
-    return [name for name in dict.fromkeys(names) if name not in given]
+    given = {
+        *fit.data.coord_names,
+        STEP,
+        *CALENDAR,
+        "site",
+        *fit.model.known_variance,
+        *fit.model.input_names,
+    }
+    return [name for name in fit.encoder.covariates if name not in given]
 
 
 def _typical(values: np.ndarray) -> Any:

@@ -25,7 +25,7 @@ from jaxtyping import Array, Float
 
 from stjax.kalman.adjoint import TAPE_BYTES
 from stjax.numerics.linalg import inverse_cholesky, stored
-from stjax.solvers.gaps.blocks import Block, Pullback, Rows, Table, block_of, passed
+from stjax.solvers.gaps.blocks import Block, GapTable, Pullback, Rows, block_of, propagated
 from stjax.solvers.gaps.groups import Groups, Packing
 
 
@@ -48,7 +48,10 @@ class Pivot(NamedTuple):
     def of(cls, block: Block, state: State) -> "Pivot":
         seen = State(block.reading @ state.square, block.reading @ state.right)
         whitener, logdet = inverse_cholesky(block.own - seen.square @ block.reading.T)
-        left = block.pushed - passed(block.passage, seen.square, 1), block.right - seen.right
+        left = (
+            block.predictive_gain - propagated(block.closed_loop, seen.square, 1),
+            block.right - seen.right,
+        )
         return cls(whitener, logdet, seen, State(*(whitener @ x for x in left)))
 
     def solved(self) -> State:
@@ -66,15 +69,15 @@ class Moment(NamedTuple):
     @classmethod
     def of(cls, block: Block, pivot: Pivot, later: State, regressors: Array) -> "Moment":
         """`regressors` is the second moment of their coefficients."""
-        solved, back = pivot.solved(), block.passage.swapaxes(0, 1)
+        solved, back = pivot.solved(), block.closed_loop.swapaxes(0, 1)
         cross = times_moment(solved, later, regressors)
         own = stored(pivot.whitener.T) @ pivot.whitener
         own += cross.square @ solved.square.T + cross.right @ solved.right.T
-        half = passed(back, cross.square, 1) - own @ block.reading / 2
+        half = propagated(back, cross.square, 1) - own @ block.reading / 2
         both = stored(jnp.vstack([block.reading, half]).T)
-        square = passed(back, passed(back, later.square, 0), 1)
+        square = propagated(back, propagated(back, later.square, 0), 1)
         square -= both @ jnp.vstack([half, block.reading])
-        right = passed(back, later.right, 0) - both[:, : len(half)] @ cross.right
+        right = propagated(back, later.right, 0) - both[:, : len(half)] @ cross.right
         return cls(own, cross, State(square, right))
 
 
@@ -86,8 +89,10 @@ def times_moment(rows: State, later: State, regressors: Array) -> State:
 
 def slopes(block: Block, state: State, pivot: Pivot, moment: Moment, later: State) -> Block:
     """The gradient in the block of `-(log|P| - tr(Ω qᵀ P⁻¹ q)) / 2`, with `Ω` as in `Moment`."""
-    (states, _, modes), cross = block.passage.shape, moment.cross
-    pulled = moment.own @ block.reading - passed(block.passage.swapaxes(0, 1), cross.square, 1)
+    (states, _, modes), cross = block.closed_loop.shape, moment.cross
+    pulled = moment.own @ block.reading - propagated(
+        block.closed_loop.swapaxes(0, 1), cross.square, 1
+    )
     reading = pulled @ state.square - cross.right @ state.right.T
 
     def by_mode(left: Array, right: Array, axis: int) -> Array:
@@ -97,9 +102,11 @@ def slopes(block: Block, state: State, pivot: Pivot, moment: Moment, later: Stat
             return (left[:, :, None] * right[:, None]).sum(axis=0)
         return (left.reshape(states, 1, modes, -1) * right.reshape(states, modes, -1)).sum(axis=3)
 
-    passage = by_mode(later.square, passed(block.passage, state.square, 0), 0)
-    passage += by_mode(later.right, state.right, 1) - by_mode(cross.square, pivot.seen.square, 0)
-    return Block(-moment.own / 2, reading, cross.square, passage, cross.right)
+    closed_loop = by_mode(later.square, propagated(block.closed_loop, state.square, 0), 0)
+    closed_loop += by_mode(later.right, state.right, 1) - by_mode(
+        cross.square, pivot.seen.square, 0
+    )
+    return Block(-moment.own / 2, reading, cross.square, closed_loop, cross.right)
 
 
 class Place(NamedTuple):
@@ -128,26 +135,26 @@ Visit = Callable[[Any, Place, Block, State, Pullback], Any]
 class Chain(eqx.Module):
     """The groups, with their `table` and the `(site, mode)` rotation."""
 
-    table: Table
+    table: GapTable
     vectors: Array
     groups: Groups
     packing: Packing = eqx.field(static=True)
-    lasting: bool = eqx.field(static=True)
+    static: bool = eqx.field(static=True)
 
     @classmethod
-    def of(
-        cls, rows: Rows, vectors: Array, groups: Groups, packing: Packing, lasting: bool
-    ) -> Self:
-        return cls(Table.of(rows, groups.offsets, packing.times), vectors, groups, packing, lasting)
+    def of(cls, rows: Rows, vectors: Array, groups: Groups, packing: Packing, static: bool) -> Self:
+        return cls(
+            GapTable.of(rows, groups.offsets, packing.times), vectors, groups, packing, static
+        )
 
     def blank(self) -> State:
         """The state before any gap."""
         (_, variables, entries, modes), states = (
             self.table.slots.shape,
-            self.table.passages.shape[1],
+            self.table.closed_loops.shape[1],
         )
         columns = entries - self.packing.times * variables - 2 * states
-        widths = states * modes, columns + self.lasting * variables * (modes - 1)
+        widths = states * modes, columns + self.static * variables * (modes - 1)
         return State(*(jnp.zeros((states * modes, n), self.vectors.dtype) for n in widths))
 
     def _stride(self) -> int:
@@ -168,19 +175,19 @@ class Chain(eqx.Module):
             )
             place = Place(rank, gap, sites, slots - rank * variables, jnp.arange(size) < count)
             rows, width = lax.dynamic_slice_in_dim(self.table.slots, rank, span), span * variables
-            window = Table(
+            window = GapTable(
                 jnp.concatenate([rows[:, :, :width], rows[:, :, widest:]], axis=2),
-                lax.dynamic_slice_in_dim(self.table.passages, rank, 1),
+                lax.dynamic_slice_in_dim(self.table.closed_loops, rank, 1),
             )
             block, pullback = block_of(
-                window, self.vectors[sites], place.slots, place.live, self.lasting
+                window, self.vectors[sites], place.slots, place.live, self.static
             )
 
-            def padded(slope: Block) -> tuple[Table, Array]:
-                (slots, passages), vectors = pullback(slope)
+            def padded(slope: Block) -> tuple[GapTable, Array]:
+                (slots, closed_loops), vectors = pullback(slope)
                 unused = jnp.zeros_like(rows[:, :, width:widest])
                 slots = jnp.concatenate([slots[:, :, :width], unused, slots[:, :, width:]], axis=2)
-                return Table(slots, passages), vectors
+                return GapTable(slots, closed_loops), vectors
 
             return work(carry, place, block, padded)
 
@@ -193,8 +200,10 @@ class Chain(eqx.Module):
         def work(state: State, _: Place, block: Block, __: Pullback) -> Any:
             pivot = Pivot.of(block, state)
             white, turned = pivot.white, stored(pivot.white.square.T)
-            square = passed(block.passage, passed(block.passage, state.square, 0), 1)
-            right = passed(block.passage, state.right, 0) + turned @ white.right
+            square = propagated(
+                block.closed_loop, propagated(block.closed_loop, state.square, 0), 1
+            )
+            right = propagated(block.closed_loop, state.right, 0) + turned @ white.right
             removed = stored(white.right.T) @ white.right
             return pivot.logdet, removed, State(square + turned @ white.square, right)
 
@@ -257,7 +266,7 @@ class Chain(eqx.Module):
 
         return lax.fori_loop(0, stretches, stretch, carry)
 
-    def gradient(self, tape: State, regressors: Array) -> tuple[Table, Array]:
+    def gradient(self, tape: State, regressors: Array) -> tuple[GapTable, Array]:
         """`slopes`, carried back to the table and the rotation."""
 
         span, size = self.packing.times, self.packing.sizes[-1]

@@ -1,6 +1,6 @@
 """The posterior of a field with gaps: the filled panel's, plus what the gaps leave open.
 
-The complete panel's prediction at a target is linear in the gaps' values and in the lasting field.
+The complete panel's prediction at a target is linear in the gaps' values and in the static field.
 Its slopes have the form of one more gap's row of the precision, so the same elimination gives the
 variance that they add.
 """
@@ -14,13 +14,14 @@ from jaxtyping import Array, Bool, Float
 
 from stjax.numerics.linalg import regression, safe_power
 from stjax.numerics.parameters import replace
-from stjax.solvers.banks import KalmanBank
-from stjax.solvers.frames import ModalField, lasting_apart
-from stjax.solvers.gaps.blocks import Block, passed
+from stjax.solvers.columns import Field
+from stjax.solvers.diagonalisation import ModalField, static_apart
+from stjax.solvers.gaps.blocks import Block, propagated
 from stjax.solvers.gaps.elimination import Chain, Moment, Pivot, Place, State, times_moment
 from stjax.solvers.gaps.groups import Groups, Packing
 from stjax.solvers.gaps.regression import Complete
-from stjax.solvers.solver import Field, Parts
+from stjax.solvers.modewise import ModewiseKalman
+from stjax.solvers.solver import Parts
 from stjax.space.sites import Sites
 
 
@@ -28,15 +29,15 @@ class FilledField(Field):
     """A `ModalField`, with all that is needed to add the rest of its variance.
 
     Attributes:
-        complete: For the filled columns, after the constant ones of any lasting field.
-        lasting: That field's mean `(variable_mode, column)` and covariance, or `None`.
+        complete: For the filled columns, after the constant ones of any static field.
+        static: That field's mean `(variable_mode, column)` and covariance, or `None`.
         first: The time at which `complete` now begins.
     """
 
     complete: ModalField
-    bank: KalmanBank
+    filters: ModewiseKalman
     missing: Bool[Array, "time site variable"]
-    lasting: tuple[Array, Array] | None
+    static: tuple[Array, Array] | None
     first: Any
     capacity: int = eqx.field(static=True)
     packing: Packing = eqx.field(static=True)
@@ -45,35 +46,35 @@ class FilledField(Field):
         return replace(self, complete=self.complete.during(first, count), first=self.first + first)
 
     def width(self, sites: Sites, steps: int) -> int:
-        states = len(self.bank.initial_cov) + self.missing.shape[2]
+        states = len(self.filters.initial_cov) + self.missing.shape[2]
         return 3 * self.complete.means.shape[3] + states * len(sites) // steps
 
     def at(self, parts: Parts, sites: Sites, targets: Sites, skip: Any) -> tuple[Array, Array]:
-        changing, lasting = lasting_apart(parts)
-        loadings, left = self.complete.loadings(changing, sites, targets, skip)
+        dynamic, static = static_apart(parts)
+        loadings, left = self.complete.loadings(dynamic, sites, targets, skip)
         means, variance = self.complete.through(loadings, left)
-        if self.lasting is None:
+        if self.static is None:
             return means, variance + self._excess(loadings, None)
-        weights, left = _kriged(lasting, sites, targets)
+        weights, left = _kriged(static, sites, targets)
         weights = (weights @ self.complete.rotation.back).reshape(*weights.shape[:2], -1)
-        means = means[..., means.shape[2] :] + weights @ self.lasting[0]
+        means = means[..., means.shape[2] :] + weights @ self.static[0]
         return means, variance + left + self._excess(loadings, weights)
 
     def _excess(
         self, loadings: Float[Array, "signal target mode"], weights: Array | None
     ) -> Float[Array, "time target variable"]:
-        """`weights` give the lasting field at the targets, from that in the modes."""
+        """`weights` give the static field at the targets, from that in the modes."""
         (steps, modes, variables), count = self.missing.shape, len(self.complete.means)
         place_of = jnp.arange(steps) - self.first
         wanted = (place_of >= 0) & (place_of < count)
         packing = self.packing._replace(times=1)
         groups = Groups.of(self.missing, self.capacity, packing, (wanted, count))
         blank = jnp.zeros((steps, variables, 1, modes), loadings.dtype)
-        rows = Complete.of(self.bank, blank, groups, lasting=weights is not None).rows
+        rows = Complete.of(self.filters, blank, groups, static=weights is not None).rows
         assert rows is not None
         chain = Chain.of(rows, self.complete.rotation.vectors, groups, packing, weights is not None)
-        slopes = self.bank.signal_slopes(groups.visited)
-        spread = jnp.pad(self.lasting[1] if self.lasting else blank[:0, 0, 0, :0], (0, 1))
+        slopes = self.filters.signal_slopes(groups.visited)
+        spread = jnp.pad(self.static[1] if self.static else blank[:0, 0, 0, :0], (0, 1))
         size = loadings.shape[1] * variables
 
         def at_targets(signals: Float[Array, "signal variable any mode"]) -> Array:
@@ -85,7 +86,7 @@ class FilledField(Field):
             row = place_of[time].clip(0, count - 1)
 
             def added() -> Array:
-                own, reading, pushed = (at_targets(x[time]) for x in slopes)
+                own, reading, predictive_gain = (at_targets(x[time]) for x in slopes)
                 choice = (place.slots[:, None] == jnp.arange(variables)) & place.live[:, None]
                 units = choice[:, :, None] * chain.vectors[place.sites][:, None]
                 seen = reading @ state.square
@@ -95,7 +96,11 @@ class FilledField(Field):
                 if weights is not None:
                     direct = at_targets(self.complete.means[row, :, :, :variables])
                     right += jnp.pad(direct - weights.reshape(size, -1), ((0, 0), (0, 1)))
-                square = pushed - passed(block.passage, seen, 1) - white @ pivot.white.square
+                square = (
+                    predictive_gain
+                    - propagated(block.closed_loop, seen, 1)
+                    - white @ pivot.white.square
+                )
                 rest = State(square, right)
                 pairs = [(seen, reading), (white, white)]
                 pairs += zip(rest, times_moment(rest, later, spread), strict=True)
@@ -109,12 +114,12 @@ class FilledField(Field):
 
 
 def _kriged(
-    lasting: Parts, sites: Sites, targets: Sites
+    static: Parts, sites: Sites, targets: Sites
 ) -> tuple[Float[Array, "target variable variable site"], Float[Array, "target variable"]]:
-    """The lasting field at the targets as a sum over the sites, and the variance that is left."""
+    """The static field at the targets as a sum over the sites, and the variance that is left."""
 
     def cov(rows: Sites) -> Array:
-        total = jnp.asarray(sum(part.cross_cov(sites, rows, 1) for part in lasting))
+        total = jnp.asarray(sum(part.cross_cov(sites, rows, 1) for part in static))
         return total[0, :, :, 0].swapaxes(2, 3)
 
     among, cross = cov(sites).swapaxes(0, 1), cov(targets)
@@ -127,5 +132,5 @@ def _kriged(
     known = own.any(axis=1)[:, None]
     picks = own[:, None, None] * jnp.eye(cross.shape[1], dtype=cross.dtype)[..., None]
     weights = jnp.where(known[..., None, None], picks, (weights * unit).reshape(cross.shape))
-    prior = jnp.asarray(sum(part.prior_variance(sites, targets, 1) for part in lasting))[0]
+    prior = jnp.asarray(sum(part.prior_variance(sites, targets, 1) for part in static))[0]
     return weights, jnp.where(known, 0, prior - explained.reshape(prior.shape))

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from stjax.numerics.linalg import stored
-from stjax.solvers.gaps.blocks import Block, passed
+from stjax.solvers.gaps.blocks import Block, propagated
 from stjax.solvers.gaps.elimination import Chain, Eliminated, Moment, Pivot, Place, State, add_at
-from stjax.solvers.gaps.regression import Lasting
+from stjax.solvers.gaps.regression import StaticFields
 
 
 class Errors(NamedTuple):
@@ -23,16 +23,19 @@ class Errors(NamedTuple):
     variance: Float[Array, " gap"]
 
 
-def errors(chain: Chain, found: Eliminated, lasting: Lasting, *, variance: bool) -> Errors:
+def errors(chain: Chain, found: Eliminated, static: StaticFields, *, variance: bool) -> Errors:
     """Without `variance`, which costs most of the work, that is left at 0."""
-    coefficients, spread = lasting.coefficients(), lasting.spread()
+    coefficients, spread = static.coefficients(), static.spread()
 
     def visit(carry: Any, place: Place, block: Block, state: State, _: Any) -> Any:
         effect, later, so_far = carry
         pivot = Pivot.of(block, state)
         white = pivot.white.right @ coefficients - pivot.white.square @ effect
         values = stored(pivot.whitener.T) @ white
-        effect = passed(block.passage.swapaxes(0, 1), effect, 0) + stored(block.reading.T) @ values
+        effect = (
+            propagated(block.closed_loop.swapaxes(0, 1), effect, 0)
+            + stored(block.reading.T) @ values
+        )
         own = jnp.zeros(len(values), values.dtype)
         if variance:
             moment = Moment.of(block, pivot, later, spread)

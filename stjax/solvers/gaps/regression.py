@@ -1,6 +1,6 @@
-"""The likelihood of modes with gaps, or with a lasting field of any kernel, or both.
+"""The likelihood of modes with gaps, or with a static field of any kernel, or both.
 
-A lasting field is one more regressor for each variable and mode, constant in time, with a Gaussian
+A static field is one more regressor for each variable and mode, constant in time, with a Gaussian
 prior `S` in place of a flat one. The gaps are eliminated first, and then the field by one solve.
 """
 
@@ -16,16 +16,16 @@ from stjax.kalman.precision import precision_factors
 from stjax.kalman.recurrences import each_product
 from stjax.numerics.derivatives import with_gradient
 from stjax.numerics.gls import Profile, profile
-from stjax.solvers.banks import KalmanBank
-from stjax.solvers.gaps.blocks import Rows, Table
+from stjax.solvers.gaps.blocks import GapTable, Rows
 from stjax.solvers.gaps.elimination import Chain
 from stjax.solvers.gaps.groups import Groups, Packing
+from stjax.solvers.modewise import ModewiseKalman
 
 
 class Complete(NamedTuple):
     """The complete panel's `log|K|`; its Gram matrix over all the regressors; and its rows.
 
-    The regressors are the lasting field's, by `(variable, mode)`, and then the columns.
+    The regressors are the static field's, by `(variable, mode)`, and then the columns.
     """
 
     logdet: Array
@@ -34,15 +34,15 @@ class Complete(NamedTuple):
 
     @classmethod
     def of(
-        cls, bank: KalmanBank, columns: Array, groups: Groups | None, *, lasting: bool
+        cls, filters: ModewiseKalman, columns: Array, groups: Groups | None, *, static: bool
     ) -> "Complete":
         """For `(time, variable, column, mode)` data. The rows are those of the groups' times."""
         _, variables, _, modes = columns.shape
-        first, steps = variables * lasting, bank.steps()
-        errors = steps.errors(with_constants(columns) if lasting else columns)
+        first, steps = variables * static, filters.steps()
+        errors = steps.errors(with_constants(columns) if static else columns)
         weighted = each_product(steps.precision, errors)
         gram = cross_products(errors[:, :, first:], weighted[:, :, first:])
-        if lasting:
+        if static:
             sums = (errors[:, :, :first, None] * weighted[:, :, None]).sum(axis=(0, 1))
             own = sums[:, None, :first] * jnp.eye(modes, dtype=sums.dtype)[:, None]
             cross = sums[:, first:].swapaxes(1, 2).reshape(first * modes, -1)
@@ -61,8 +61,8 @@ def with_constants(columns: Array) -> Array:
     return jnp.concatenate([jnp.broadcast_to(ones, (steps, *ones.shape[:2], modes)), columns], 2)
 
 
-class Lasting(NamedTuple):
-    """The lasting field integrated out, where `J` is its information. It may have no regressors.
+class StaticFields(NamedTuple):
+    """The static field integrated out, where `J` is its information. It may have no regressors.
 
     Attributes:
         logdet: `log|I + J S|`, and `shrink` is that matrix's inverse. `S` and `J` may be singular.
@@ -78,7 +78,7 @@ class Lasting(NamedTuple):
     scores: Array
 
     @classmethod
-    def of(cls, gram: Array, prior: Float[Array, "regressor regressor"] | None) -> "Lasting":
+    def of(cls, gram: Array, prior: Float[Array, "regressor regressor"] | None) -> "StaticFields":
         if prior is None:
             none = gram[:0, :0]
             return cls(none.sum(), gram, none, none, none, gram[:0])
@@ -103,25 +103,25 @@ class Lasting(NamedTuple):
         return jnp.pad((cov + cov.T) / 2, (0, len(self.gram)))
 
 
-Inputs = tuple[Array, Array, Table | None, Array, Array | None]
-"""`log|K|` and the Gram matrix; the groups' table; the `(site, mode)` rotation; and the lasting
+_Arguments = tuple[Array, Array, GapTable | None, Array, Array | None]
+"""`log|K|` and the Gram matrix; the groups' table; the `(site, mode)` rotation; and the static
 field's prior over `(variable, mode)`."""
 
 
 def _solve(
-    inputs: Inputs, groups: Groups | None, packing: Packing, flat: int
-) -> tuple[Profile, Inputs]:
+    inputs: _Arguments, groups: Groups | None, packing: Packing, flat: int
+) -> tuple[Profile, _Arguments]:
     logdet, gram, table, vectors, prior = inputs
     chain = table and groups and Chain(table, vectors, groups, packing, prior is not None)
     found = chain and chain.forward()
     if found:
         logdet, gram = logdet + found.logdet, gram - found.removed
-    lasting = Lasting.of(gram, prior)
-    result, mixing = profile(logdet + lasting.logdet, lasting.gram, flat)
+    static = StaticFields.of(gram, prior)
+    result, mixing = profile(logdet + static.logdet, static.gram, flat)
 
-    means, scores = lasting.coefficients() @ mixing, lasting.scores @ mixing
-    moment = lasting.spread() + means @ means.T
-    of_prior = (scores @ scores.T - lasting.shrink @ lasting.information) / 2
+    means, scores = static.coefficients() @ mixing, static.scores @ mixing
+    moment = static.spread() + means @ means.T
+    of_prior = (scores @ scores.T - static.shrink @ static.information) / 2
     of_table, of_vectors = None, jnp.zeros_like(vectors)
     if chain and found:
         of_table, of_vectors = chain.gradient(found.tape, moment)
@@ -134,7 +134,7 @@ _likelihood = with_gradient(lambda *arguments: _solve(*arguments)[0], _solve)
 
 
 def likelihood(
-    bank: KalmanBank,
+    filters: ModewiseKalman,
     columns: Array,
     vectors: Array,
     prior: Array | None,
@@ -143,6 +143,6 @@ def likelihood(
     flat: int,
 ) -> Profile:
     """Of the last of the rotated columns; the first `flat` are integrated out."""
-    logdet, gram, rows = Complete.of(bank, columns, groups, lasting=prior is not None)
-    table = rows and groups and Table.of(rows, groups.offsets, packing.times)
+    logdet, gram, rows = Complete.of(filters, columns, groups, static=prior is not None)
+    table = rows and groups and GapTable.of(rows, groups.offsets, packing.times)
     return _likelihood((logdet, gram, table, vectors, prior), groups, packing, flat)

@@ -1,4 +1,4 @@
-"""The solver for modes with any pattern of gaps and lasting fields of any kernel: `N²` a gap."""
+"""The solver for modes with any pattern of gaps and static fields of any kernel: `N²` a gap."""
 
 from typing import Any, NamedTuple
 
@@ -11,20 +11,32 @@ from jaxtyping import Array, Float
 
 from stjax.data.gaps import ragged_by_time, round_up
 from stjax.kalman.adjoint import TAPE_BYTES
+from stjax.kalman.forms import Sequential
+from stjax.models.model import Model
 from stjax.models.problem import Observations, Problem
 from stjax.numerics.arrays import is_traced
 from stjax.numerics.gls import Profile, regress
 from stjax.numerics.linalg import eliminate, stored
 from stjax.solvers import costs
-from stjax.solvers.banks import KalmanBank, bank_work
+from stjax.solvers.columns import Smoothed
 from stjax.solvers.costs import Work
-from stjax.solvers.frames import Frame, ModalField, Rotation, is_local, lasting_apart, lasts
+from stjax.solvers.dense import Dense
+from stjax.solvers.diagonalisation import (
+    Diagonalisation,
+    ModalField,
+    Rotation,
+    is_local,
+    is_static,
+    static_apart,
+)
 from stjax.solvers.gaps import filling, regression
 from stjax.solvers.gaps.elimination import Chain, Eliminated
 from stjax.solvers.gaps.field import FilledField
 from stjax.solvers.gaps.groups import Groups, Packing
-from stjax.solvers.gaps.regression import Complete, Lasting
-from stjax.solvers.solver import Parts, Plan, Posterior, Solver, Task
+from stjax.solvers.gaps.regression import Complete, StaticFields
+from stjax.solvers.modewise import ModewiseKalman, modewise_work
+from stjax.solvers.solver import Parts, Plan, Task
+from stjax.solvers.structured import StructuredSolver
 
 _LONG_TAPE = 2**23
 """Bytes. Clearing a longer one takes so long that it is cut to the data's own groups, although
@@ -32,7 +44,7 @@ fewer data sets then share a program."""
 
 
 def ragged(observations: Observations) -> Array:
-    """The gaps that a bank does not handle by itself: those in rows that have readings."""
+    """The gaps that the filters do not handle themselves: those in rows that have readings."""
     return ~observations.seen & observations.seen.any(axis=1, keepdims=True)
 
 
@@ -42,14 +54,14 @@ def _columns(observations: Observations, rotation: Rotation) -> Array:
     return seen.transpose(0, 2, 3, 1) @ rotation.vectors
 
 
-def _priors(lasting: Parts, observations: Observations, rotation: Rotation) -> list[Array]:
-    """Each lasting field's covariance over `(variable, mode)`."""
+def _priors(static: Parts, observations: Observations, rotation: Rotation) -> list[Array]:
+    """Each static field's covariance over `(variable, mode)`."""
     sites, vectors = observations.sites, rotation.vectors
     return [
         jnp.kron(
             time.autocovariance(1)[0], stored(vectors.T) @ space.matrix(sites, sites) @ vectors
         )
-        for space, time in filter(None, (part.separable() for part in lasting))
+        for space, time in filter(None, (part.separable() for part in static))
     ]
 
 
@@ -58,20 +70,20 @@ def _total(priors: list[Array]) -> Array | None:
 
 
 class _Filled(NamedTuple):
-    """The columns less the lasting field's mean, with the gaps predicted; and how they came."""
+    """The columns less the static field's mean, with the gaps predicted; and how they came."""
 
     columns: Array
     logdet: Array
-    lasting: Lasting
+    static: StaticFields
     priors: list[Array]
     eliminated: Eliminated | None
 
 
-class Recursion(Solver):
-    """The `eigen` or `spectral` solver, as its frame is, where plain modes will not do."""
+class Recursion(StructuredSolver):
+    """The `eigen` or `spectral` solver, by its diagonalisation, where plain modes will not do."""
 
     label: str = eqx.field(static=True)
-    frame: Frame
+    diagonalisation: Diagonalisation
     packing: Packing = eqx.field(static=True)
     room: int | None = eqx.field(static=True, default=None)
 
@@ -80,14 +92,32 @@ class Recursion(Solver):
         return self.label
 
     @classmethod
-    def plan(cls, model: Any, problem: Problem, task: Task) -> Plan | str:
-        return "it needs a frame; see `priced`"
+    def plan(cls, model: Model, problem: Problem, task: Task) -> Plan | str:
+        return "it needs a diagonalisation; see `priced`"
+
+    def cost(self, model: Model, problem: Problem, task: Task = "likelihood") -> Plan:
+        dynamic, static = static_apart(model.parts)
+        states = sum(part.outline(problem.sites)[0] or problem.shape[1] for part in dynamic)
+        states //= problem.shape[1]
+        plan = self.priced(self.label, self.diagonalisation, problem, states, bool(static), task)
+        if isinstance(plan, str):
+            raise ValueError(f"the {self.name} solver cannot take this model: {plan}")
+        return plan
+
+    def for_derivatives(self, model: Model) -> StructuredSolver:
+        return Dense(Sequential(steady=False))
 
     @classmethod
     def priced(
-        cls, label: str, frame: Frame, problem: Problem, states: int, lasting: bool, task: Task
+        cls,
+        label: str,
+        diagonalisation: Diagonalisation,
+        problem: Problem,
+        states: int,
+        static: bool,
+        task: Task,
     ) -> Plan | str:
-        """The plan for `states` in each mode, without the cost of finding the frame."""
+        """The plan for `states` in each mode, without the cost of finding the diagonalisation."""
         if task in ("filter", "update"):
             return "with many gaps or a second kernel, it conditions only on all the data"
         (steps, sites, variables), bound = problem.shape, problem.gaps.ragged
@@ -97,8 +127,8 @@ class Recursion(Solver):
             rows = steps * variables
             bound, gaps, worst, times = bound + rows, gaps + rows, worst + variables, steps
         packing = Packing.of(bound, problem.shape, states, worst)
-        columns = problem.design.shape[2] * variables + 1 + lasting * variables
-        n, k = states * sites, lasting * variables * sites
+        columns = problem.design.shape[2] * variables + 1 + static * variables
+        n, k = states * sites, static * variables * sites
         # A time with more gaps than the first size holds goes in a larger group, padded to that.
         usual = min(1.3 * gaps / max(times, 1), packing.sizes[-1])
         size = next(size for size in packing.sizes if size >= usual)
@@ -116,10 +146,12 @@ class Recursion(Solver):
             products=6 * steps * variables * columns * sites**2 + 16 * k**3 + 6 * sites**3,
             factors=3 * k**3,
         )
-        bank = bank_work(problem.shape, states, columns)
-        bank = bank._replace(kernels=bank.kernels / 8)  # With no gaps left, it soon runs steady.
+        filters = modewise_work(problem.shape, states, columns)
+        filters = filters._replace(
+            kernels=filters.kernels / 8
+        )  # With no gaps left, it soon runs steady.
         work = costs.flops(chain, tables, times=sites / 1.4 if task == "precision" else 1)
-        work += costs.flops(rest) + costs.flops(bank, times=3)
+        work += costs.flops(rest) + costs.flops(filters, times=3)
         most, room = packing.most_groups(bound, min(steps, bound)), None
         if 8 * most * area > _LONG_TAPE and task != "precision" and counts is not None:
             most = room = min(most, round_up(packing.groups(counts)))
@@ -131,7 +163,7 @@ class Recursion(Solver):
             every = Work(products=targets * 2 * (area + (n + k) ** 2), elements=steps * 20 * area)
             work, numbers = 2 * work + costs.flops(every), numbers + 2 * steps**0.5 * area
         wait = costs.COMPILING * (1 + bool(bound) * len(packing.sizes))
-        return Plan(cls(label, frame, packing, room), work, 8 * numbers, wait)
+        return Plan(cls(label, diagonalisation, packing, room), work, 8 * numbers, wait)
 
     def _groups(self, observations: Observations) -> Groups | None:
         capacity = observations.gaps.ragged
@@ -141,75 +173,73 @@ class Recursion(Solver):
 
     def likelihood(self, parts: Parts, observations: Observations, reml: bool) -> Profile:
         def of_modes(
-            bank: KalmanBank, rotation: Rotation, lasting: Parts, observations: Observations
+            filters: ModewiseKalman, rotation: Rotation, static: Parts, observations: Observations
         ) -> Profile:
             groups, flat = self._groups(observations), reml * observations.terms
-            prior = _total(_priors(lasting, observations, rotation))
-            inputs = bank, _columns(observations, rotation), rotation.vectors, prior
+            prior = _total(_priors(static, observations, rotation))
+            inputs = filters, _columns(observations, rotation), rotation.vectors, prior
             result = regression.likelihood(*inputs, groups, self.packing, flat)
             value = result.value - rotation.jacobian(observations) / 2
             if groups is None:
                 value = jnp.where(ragged(observations).any(), jnp.nan, value)
             return result._replace(value=value)
 
-        return self.frame.likelihood(of_modes, parts, observations, reml)
+        return self.diagonalisation.likelihood(of_modes, parts, observations, reml)
 
     def _filled(
-        self, bank: KalmanBank, rotation: Rotation, lasting: Parts, observations: Observations
+        self, filters: ModewiseKalman, rotation: Rotation, static: Parts, observations: Observations
     ) -> _Filled:
         columns, groups = _columns(observations, rotation), self._groups(observations)
         priors, (_, variables, count, modes) = (
-            _priors(lasting, observations, rotation),
+            _priors(static, observations, rotation),
             columns.shape,
         )
-        logdet, gram, rows = Complete.of(bank, columns, groups, lasting=bool(lasting))
+        logdet, gram, rows = Complete.of(filters, columns, groups, static=bool(static))
         chain = (
-            rows
-            and groups
-            and Chain.of(rows, rotation.vectors, groups, self.packing, bool(lasting))
+            rows and groups and Chain.of(rows, rotation.vectors, groups, self.packing, bool(static))
         )
         found = chain and chain.forward()
         if found:
             logdet, gram = logdet + found.logdet, gram - found.removed
-        field = Lasting.of(gram, _total(priors))
+        field = StaticFields.of(gram, _total(priors))
         if chain and found:
             errors = filling.errors(chain, found, field, variance=False).values
             cells = jnp.zeros_like(columns).at[chain.groups.cells(variables)].add(errors)
             columns -= cells @ rotation.vectors
-        if lasting:
+        if static:
             columns -= (field.prior @ field.scores).reshape(variables, modes, count).swapaxes(1, 2)
         logdet += field.logdet + rotation.jacobian(observations)
         return _Filled(columns, logdet, field, priors, found)
 
-    def posterior(
+    def smooth(
         self, parts: Parts, observations: Observations, lead: int | None, horizon: int, after: Any
-    ) -> Posterior:
-        (changing, lasting), observations = lasting_apart(parts), observations.extended(horizon)
-        bank, rotation = self.frame.modes(changing, observations)
-        columns, logdet, field, *_ = self._filled(bank, rotation, lasting, observations)
-        signals = bank.signals(
-            regression.with_constants(columns) if lasting else columns, None, 0, None
+    ) -> Smoothed:
+        (dynamic, static), observations = static_apart(parts), observations.extended(horizon)
+        filters, rotation = self.diagonalisation.modes(dynamic, observations)
+        columns, logdet, field, *_ = self._filled(filters, rotation, static, observations)
+        signals = filters.signals(
+            regression.with_constants(columns) if static else columns, None, 0, None
         )
         size = len(field.prior)
         found = FilledField(
             ModalField(signals.means, signals.covs, rotation),
-            bank,
+            filters,
             ragged(observations),
-            (field.prior @ field.scores, field.spread()[:size, :size]) if lasting else None,
+            (field.prior @ field.scores, field.spread()[:size, :size]) if static else None,
             0,
             observations.gaps.ragged,
             self.packing,
         )
-        return Posterior(found, logdet, field.gram, None, None)
+        return Smoothed(found, logdet, field.gram, None, None)
 
     def held_out(self, parts: Parts, observations: Observations) -> tuple[Array, Array]:
         """Each site in turn joins the gaps, at a cost that is linear in the number of times."""
-        (changing, lasting), (steps, sites, variables) = (
-            lasting_apart(parts),
+        (dynamic, static), (steps, sites, variables) = (
+            static_apart(parts),
             observations.seen.shape,
         )
-        bank, rotation = self.frame.modes(changing, observations)
-        prior, missing = _total(_priors(lasting, observations, rotation)), ragged(observations)
+        filters, rotation = self.diagonalisation.modes(dynamic, observations)
+        prior, missing = _total(_priors(static, observations, rotation)), ragged(observations)
         capacity, always = observations.gaps.ragged + steps * variables, jnp.ones(steps, bool)
 
         def groups_without(site: Any) -> Groups:
@@ -217,17 +247,17 @@ class Recursion(Solver):
             return Groups.of(missing | own, capacity, self.packing, (always, steps))
 
         columns = _columns(observations, rotation)
-        _, gram, rows = Complete.of(bank, columns, groups_without(0), lasting=bool(lasting))
+        _, gram, rows = Complete.of(filters, columns, groups_without(0), static=bool(static))
         terms = slice(len(gram) - columns.shape[2], -1)
         before = eliminate(gram[terms, terms])[1]
 
         def one_site(site: Array) -> tuple[Array, Array]:
             assert rows is not None
             chain = Chain.of(
-                rows, rotation.vectors, groups_without(site), self.packing, bool(lasting)
+                rows, rotation.vectors, groups_without(site), self.packing, bool(static)
             )
             found = chain.forward()
-            field = Lasting.of(gram - found.removed, prior)
+            field = StaticFields.of(gram - found.removed, prior)
             values, variance = filling.errors(chain, found, field, variance=True)
             fit = regress(field.gram, len(field.gram) - 1)
             variance += ((values[:, :-1] @ fit.root) ** 2).sum(axis=1)
@@ -248,21 +278,23 @@ class Recursion(Solver):
 
     def handover(self, parts: Parts, observations: Observations) -> tuple[Array, Array, Any]:
         """`log|K|`, the Gram matrix, and the state from which the dense filter goes on."""
-        changing, lasting = lasting_apart(parts)
-        bank, rotation = self.frame.modes(changing, observations)
-        columns, logdet, field, priors, found = self._filled(bank, rotation, lasting, observations)
+        dynamic, static = static_apart(parts)
+        filters, rotation = self.diagonalisation.modes(dynamic, observations)
+        columns, logdet, field, priors, found = self._filled(
+            filters, rotation, static, observations
+        )
         variables, modes = columns.shape[1], columns.shape[3]
-        means, covs = bank.next_state(regression.with_constants(columns) if lasting else columns)
+        means, covs = filters.next_state(regression.with_constants(columns) if static else columns)
 
         def spread_out(blocks: Float[Array, "a b mode"]) -> Array:
             whole = blocks[:, None] * jnp.eye(modes, dtype=blocks.dtype)[:, None]
             return whole.reshape(len(blocks) * modes, -1)
 
-        first = variables * bool(lasting)
+        first = variables * bool(static)
         mean = means[:, first:].swapaxes(1, 2).reshape(len(means) * modes, -1)
         cov = spread_out(covs) + (found.end.square if found else 0)
-        if lasting:
-            # The state's error holds that of the lasting fields, through this slope.
+        if static:
+            # The state's error holds that of the static fields, through this slope.
             slope = spread_out(means[:, :first]) - (
                 found.end.right[:, : first * modes] if found else 0
             )
@@ -285,9 +317,9 @@ class Recursion(Solver):
 
 
 def _state_order(parts: Parts, observations: Observations) -> np.ndarray:
-    """Where each of the dense filter's blocks of states stands among ours, the lasting last."""
+    """Where each of the dense filter's blocks of states stands among ours, the static last."""
     sites, owners = observations.sites, []
-    for index in np.argsort([2 if lasts(p) else is_local(p) for p in parts], kind="stable"):
+    for index in np.argsort([2 if is_static(p) else is_local(p) for p in parts], kind="stable"):
         form = eqx.filter_eval_shape(type(parts[index]).readable_space, parts[index], sites)
         owners += [index] * (form.states // len(sites))
     return np.argsort(owners, kind="stable")

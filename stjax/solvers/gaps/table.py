@@ -13,11 +13,11 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from stjax.numerics.linalg import inverse_cholesky
-from stjax.solvers.banks import Bank
 from stjax.solvers.costs import Work
+from stjax.solvers.modewise import ModewiseFilter
 from stjax.solvers.solver import Task
 
-Table = Float[Array, "slot slot mode"]
+SlotMatrix = Float[Array, "slot slot mode"]
 """Entries of each mode's precision, between `(time, variable)` slots."""
 
 
@@ -66,18 +66,20 @@ class Correction(NamedTuple):
     slots: Int[Array, " hole"]
 
 
-def precision_table(bank: Bank, holes: Holes, shape: tuple[int, ...]) -> Table:
+def precision_table(filters: ModewiseFilter, holes: Holes, shape: tuple[int, ...]) -> SlotMatrix:
     """Between the gaps' own slots, or between all the slots of `shape` if those are fewer."""
     every = shape[0] * shape[1]
-    return bank.precision_between(holes.slots if len(holes.slots) <= every else jnp.arange(every))
+    return filters.precision_between(
+        holes.slots if len(holes.slots) <= every else jnp.arange(every)
+    )
 
 
-def correct(bank: Bank, columns: Array, holes: Holes, table: Table) -> Correction:
+def correct(filters: ModewiseFilter, columns: Array, holes: Holes, table: SlotMatrix) -> Correction:
     index = jnp.arange(len(table)) if len(table) == len(holes.slots) else holes.slots
     precision = _by_hole(lambda i: _weighted(table, index, i, holes) @ holes.rows[i], index, table)
     whitener, logdet = inverse_cholesky(precision + jnp.diag(~holes.rows.any(axis=1)))
     cov = whitener.T @ whitener
-    solved = lax.collapse(bank.solve(columns), 0, 2)[holes.slots]
+    solved = lax.collapse(filters.solve(columns), 0, 2)[holes.slots]
     errors = cov @ (solved * holes.rows[:, None]).sum(axis=2)
     filled = (
         lax.collapse(columns, 0, 2).at[holes.slots].add(-errors[..., None] * holes.rows[:, None])
@@ -85,7 +87,7 @@ def correct(bank: Bank, columns: Array, holes: Holes, table: Table) -> Correctio
     return Correction(filled.reshape(columns.shape), logdet, cov, index)
 
 
-def table_gradient(holes: Holes, correction: Correction, table: Table) -> Table:
+def table_gradient(holes: Holes, correction: Correction, table: SlotMatrix) -> SlotMatrix:
     """The gradient of `-log|P| / 2` in the table."""
     rows, index = holes.rows, correction.slots
     if len(table) == len(rows):
@@ -101,7 +103,7 @@ def table_gradient(holes: Holes, correction: Correction, table: Table) -> Table:
 
 
 def coupling_gradient(
-    holes: Holes, correction: Correction, table: Table, slopes: Table, weights: Array
+    holes: Holes, correction: Correction, table: SlotMatrix, slopes: SlotMatrix, weights: Array
 ) -> Float[Array, "mode mode"]:
     """The gradient of `-log|P| / 2` in the coupling of two modes; `slopes` are by the weights.
 
@@ -109,7 +111,7 @@ def coupling_gradient(
     """
     index = correction.slots
 
-    def summed(table: Table) -> Array:
+    def summed(table: SlotMatrix) -> Array:
         pulled = _by_hole(
             lambda i: correction.cov[i] @ _weighted(table, index, i, holes), index, table
         )
@@ -131,12 +133,14 @@ def divided_differences(values: Array, slopes: Array, weights: Array, gauge: Arr
     return jnp.where(tied, (slopes + slopes.T) / 2, quotient)
 
 
-def _weighted(table: Table, index: Array, hole: Array, holes: Holes) -> Float[Array, "hole mode"]:
+def _weighted(
+    table: SlotMatrix, index: Array, hole: Array, holes: Holes
+) -> Float[Array, "hole mode"]:
     row = table[index[hole]]
     return holes.rows * (row if len(table) == len(index) else row[index])
 
 
-def _by_hole(function: Callable[[Array], Array], index: Array, table: Table) -> Array:
+def _by_hole(function: Callable[[Array], Array], index: Array, table: SlotMatrix) -> Array:
     """`function` of each gap's number: all at once if that needs no more memory than the table."""
     holes = jnp.arange(len(index))
     return jax.vmap(function)(holes) if len(table) == len(index) else lax.map(function, holes)
@@ -145,7 +149,7 @@ def _by_hole(function: Callable[[Array], Array], index: Array, table: Table) -> 
 def gap_cost(
     holes: int, shape: tuple[int, int, int], columns: int, task: Task
 ) -> tuple[Work, float]:
-    """The work and the numbers held, beyond the bank's: of the table, or of a column a gap."""
+    """The work and the numbers held, beyond the filters': of the table, or of a column a gap."""
     steps, modes, variables = shape
     if task == "filter":
         return Work(elements=steps * float(columns) ** 3), 6.0 * steps * columns**2

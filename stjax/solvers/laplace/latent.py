@@ -15,16 +15,17 @@ from jaxtyping import Array
 
 from stjax.models.families.family import SUPPORTS, Family
 from stjax.models.model import Model
-from stjax.models.problem import PSEUDO, Observations, Problem, observe
+from stjax.models.problem import Observations, Problem, observe
 from stjax.numerics.gls import Profile
 from stjax.numerics.parameters import replace
 from stjax.solvers.laplace.separation import SeparationPrior, can_separate
-from stjax.solvers.solver import Parts, Solver
+from stjax.solvers.solver import Parts
+from stjax.solvers.structured import StructuredSolver
 
 
 def working_model(model: Model) -> Model:
-    """The Gaussian model of the pseudo-readings, each of which has a known variance of its own."""
-    return replace(model, family=None, known_variance=(PSEUDO,))
+    """The Gaussian model of the pseudo-readings, whose variances the problem has as known ones."""
+    return replace(model, family=None)
 
 
 class Latent(eqx.Module):
@@ -37,7 +38,7 @@ class Latent(eqx.Module):
         prior: On the cells that the trend separates. It counts as a part of their log-density.
     """
 
-    solver: Solver
+    solver: StructuredSolver
     parts: Parts
     family: Family
     mean: Array
@@ -46,7 +47,7 @@ class Latent(eqx.Module):
     prior: SeparationPrior
 
     @classmethod
-    def of(cls, solver: Solver, model: Model, problem: Problem) -> "Latent":
+    def of(cls, solver: StructuredSolver, model: Model, problem: Problem) -> "Latent":
         """With a trend of 0."""
         family: Any = model.family
         gaps = jnp.isnan(problem.values)

@@ -18,14 +18,14 @@ from stjax.solvers.laplace.value import Approximation, approximate, differentiat
 _EVALUATIONS = 200
 
 
-class Frame(NamedTuple):
+class TrendCoordinates(NamedTuple):
     """Coordinates `x` for the coefficients `centre + root @ x`, in about their standard errors."""
 
     centre: Array
     root: Array
 
     @classmethod
-    def of(cls, latent: Latent, eta: Array | None = None) -> "Frame":
+    def of(cls, latent: Latent, eta: Array | None = None) -> "TrendCoordinates":
         """From generalised least squares on the pseudo-readings around `eta`, or the first."""
         terms = latent.observations.terms
         if not terms:
@@ -71,13 +71,13 @@ class _Climb(NamedTuple):
 
 
 def _value_and_gradient_in_x(
-    latent: Latent, frame: Frame, x: Array, start: Array
+    latent: Latent, frame: TrendCoordinates, x: Array, start: Array
 ) -> tuple[tuple[Array, Mode], Array]:
     return jax.value_and_grad(lambda x: frame.approximate(latent, x, start), has_aux=True)(x)
 
 
 @eqx.filter_custom_jvp
-def best_trend(latent: Latent, frame: Frame, start: Array) -> Best:
+def best_trend(latent: Latent, frame: TrendCoordinates, start: Array) -> Best:
     """By BFGS, each mode starting from the last."""
     zero, identity = jnp.zeros_like(frame.centre), jnp.eye(len(frame.centre))
 
@@ -109,7 +109,9 @@ def best_trend(latent: Latent, frame: Frame, start: Array) -> Best:
 
 
 @best_trend.def_jvp
-def _(primals: tuple[Latent, Frame, Array], tangents: tuple[Any, ...]) -> tuple[Best, Best]:
+def _(
+    primals: tuple[Latent, TrendCoordinates, Array], tangents: tuple[Any, ...]
+) -> tuple[Best, Best]:
     """The gradient in `x` stays 0. Only Hessians come here."""
     (latent, frame, _), best = primals, best_trend(*primals)
 
@@ -117,16 +119,18 @@ def _(primals: tuple[Latent, Frame, Array], tangents: tuple[Any, ...]) -> tuple[
         return _value_and_gradient_in_x(latent, frame, x, best.mode.eta)[1]
 
     hessian = jax.jacfwd(lambda x: gradient(latent, x))(best.x)
-    pushed = eqx.filter_jvp(lambda latent: gradient(latent, best.x), (latent,), tangents[:1])[1]
-    return best, jax.tree.map(jnp.zeros_like, best)._replace(x=-jnp.linalg.solve(hessian, pushed))
+    moved = eqx.filter_jvp(lambda latent: gradient(latent, best.x), (latent,), tangents[:1])[1]
+    return best, jax.tree.map(jnp.zeros_like, best)._replace(x=-jnp.linalg.solve(hessian, moved))
 
 
-def _at_best(latent: Latent, frame: Frame, start: Array) -> Any:
+def _at_best(latent: Latent, frame: TrendCoordinates, start: Array) -> Any:
     best = best_trend(latent, frame, start)
     return lambda latent: frame.approximate(latent, best.x, best.mode.eta)
 
 
-def _value_and_gradient(latent: Latent, frame: Frame, start: Array) -> tuple[Approximation, Any]:
+def _value_and_gradient(
+    latent: Latent, frame: TrendCoordinates, start: Array
+) -> tuple[Approximation, Any]:
     function = _at_best(latent, frame, start)
     found, gradient = eqx.filter_value_and_grad(function, has_aux=True)(latent)
     return Approximation(*found), gradient

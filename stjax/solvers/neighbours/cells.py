@@ -13,7 +13,7 @@ from stjax.models.pairs import covariance
 from stjax.models.problem import Observations, Problem
 from stjax.numerics import compiling
 from stjax.numerics.arrays import Numbers, is_traced
-from stjax.numerics.matern_table import Table, look_up, tabulate
+from stjax.numerics.matern_table import MaternTable, look_up, tabulate
 from stjax.numerics.parameters import parameters
 from stjax.solvers.solver import Parts
 from stjax.space.correlation import Distance
@@ -72,7 +72,7 @@ def readings_of(problem: Problem) -> tuple[Events, np.ndarray]:
 
 
 class _Tabulated(Matern):
-    table: Table | None = None
+    table: MaternTable | None = None
 
     def correlation(self, distance: Distance) -> Distance:
         return look_up(self.table, jnp.asarray(self.nu), distance / self.range)

@@ -30,7 +30,7 @@ from stjax.solvers.neighbours.static import at_stations, integrated
 from stjax.solvers.solver import Parts
 
 
-class Inputs(NamedTuple):
+class Operands(NamedTuple):
     """`static` components are integrated out at the sets' stations, and `parts` are the others."""
 
     static: Parts
@@ -74,15 +74,15 @@ def _whiten(parts: Parts, readings: Readings, sets: Sets) -> _Whitened:
     return sets.map(chunk)
 
 
-def _value(inputs: Inputs, sets: Sets, flat: int) -> Profile:
+def _value(inputs: Operands, sets: Sets, flat: int) -> Profile:
     static, parts, readings = inputs
     found = integrated(static, tabulating(parts)(parts), readings, sets)[0]
     return profile(found.logdet, found.gram, flat)[0]
 
 
 def _value_and_gradient(
-    moving: Inputs, still: Inputs, sets: Sets, flat: int
-) -> tuple[Profile, Inputs]:
+    moving: Operands, still: Operands, sets: Sets, flat: int
+) -> tuple[Profile, Operands]:
     """With `W` the whitening rows, `u = Wᵀ W C M` and `a = K⁻¹ C M` among the neighbours alone, a
     set's gradient is `(u (u + 2a)ᵀ − Wᵀ W) / 2` in its covariance, and `−u Mᵀ` in its columns."""
     static, parts, readings = eqx.combine(moving, still)
@@ -101,7 +101,9 @@ def _value_and_gradient(
     return result, _pulled_back(moving, still, tabulated, sets, gradients, chunks)
 
 
-def _with_static(moving: Inputs, still: Inputs, sets: Sets, flat: int) -> tuple[Profile, Inputs]:
+def _with_static(
+    moving: Operands, still: Operands, sets: Sets, flat: int
+) -> tuple[Profile, Operands]:
     """By Fisher's identity, the gradient is the mean of the plain one over the static effects.
 
     So `C M Mᵀ Cᵀ` gives way to its mean `B`, and a set's gradient in its covariance is
@@ -126,7 +128,7 @@ def _with_static(moving: Inputs, still: Inputs, sets: Sets, flat: int) -> tuple[
         left = inverse.swapaxes(1, 2) @ (twice * (inverse @ moment)) - columns
         return left / 2 @ rows, -columns @ white @ mixing.T
 
-    def prior(moving: Inputs) -> Array:
+    def prior(moving: Operands) -> Array:
         static, _, readings = eqx.combine(moving, still)
         events = at_stations(readings, effects.stations)
         return covariance(static, events, events)
@@ -138,13 +140,13 @@ def _with_static(moving: Inputs, still: Inputs, sets: Sets, flat: int) -> tuple[
 
 
 def _pulled_back(
-    moving: Inputs,
-    still: Inputs,
+    moving: Operands,
+    still: Operands,
     tabulated: Callable[[Parts], Parts],
     sets: Sets,
     gradients: Callable[..., tuple[Array, Array]],
     *more: Any,
-) -> Inputs:
+) -> Operands:
     """From `gradients(members, cov, *more)` in a chunk's covariances and columns, to the inputs."""
     readings = eqx.combine(moving.readings, still.readings)
     moves = jax.tree.map(lambda x: x is not None, moving.readings, is_leaf=lambda x: x is None)
@@ -162,7 +164,7 @@ def _pulled_back(
 
     by_parts, by_members = sets.map(chunk, *more)
     gather = jax.vjp(lambda x: x.gathered(sets.members), moving.readings)[1]
-    return Inputs(
+    return Operands(
         jax.tree.map(jnp.zeros_like, moving.static),
         jax.tree.map(lambda x: x.sum(axis=0), by_parts),
         gather(by_members)[0],

@@ -54,8 +54,9 @@ def speeds(parts: Parts, events: Events) -> tuple[float, ...]:
         return (0.0,)
     spacing = Spacing.of(events)
     unit, found = spacing.distance / spacing.wait, []
-    for space, time in _profiles(parts, *_probes(events, spacing)) if parts else []:
-        found.append(_speed(np.asarray(space), np.asarray(time)))
+    if parts:
+        profiles = _profiles(parts, *_probes(events, spacing))
+        found = [_speed(np.asarray(space), np.asarray(time)) for space, time in profiles]
     kept: list[float] = []
     for _, speed in sorted(found, reverse=True):
         if all(max(speed / other, other / speed) >= _ALIKE for other in kept):

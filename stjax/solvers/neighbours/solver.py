@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stjax.data.points import Data
+from stjax.data.readings import Data
+from stjax.models.encoder import Encoder
 from stjax.models.model import Model
 from stjax.models.pairs import why_no_pairs
-from stjax.models.point_encoder import encode
 from stjax.models.problem import Observations, Problem, observe
 from stjax.models.separable import Separable
 from stjax.numerics.arrays import in_float64, is_traced, namespace
@@ -23,19 +23,19 @@ from stjax.numerics.parameters import check_parameters, replace
 from stjax.solvers import costs
 from stjax.solvers.criteria import evaluate
 from stjax.solvers.neighbours.cells import Readings, tracing
-from stjax.solvers.neighbours.likelihood import Inputs, likelihood
+from stjax.solvers.neighbours.likelihood import Operands, likelihood
 from stjax.solvers.neighbours.posterior import Search, VecchiaPosterior
 from stjax.solvers.neighbours.sets import Sets, split_static
 from stjax.solvers.neighbours.standard_errors import understatement, warning
 from stjax.solvers.neighbours.tiles import Tiles
 from stjax.solvers.posterior import Evaluation
-from stjax.solvers.solver import Parts
+from stjax.solvers.solver import Parts, Plan, Solver, Task
 from stjax.space.events import Events, as_events
 from stjax.space.kernels import White
 from stjax.time.simple import Static
 
 
-class Neighbours(eqx.Module):
+class Neighbours(Solver):
     """The block Vecchia approximation, as a `solver=`.
 
     Readings are ordered from coarse to fine, and each block of close ones is conditioned on `count`
@@ -47,6 +47,7 @@ class Neighbours(eqx.Module):
     """
 
     name: ClassVar[str] = "neighbours"
+    exact: ClassVar[bool] = False
 
     count: int = eqx.field(static=True)
     block: int = eqx.field(static=True)
@@ -54,13 +55,15 @@ class Neighbours(eqx.Module):
     speeds: Any = eqx.field(repr=False)
     share: Any = eqx.field(repr=False)
     tiles: Tiles | None = eqx.field(repr=False)
+    provisional: bool | None = eqx.field(static=True, repr=False, metadata={"optional": True})
+    """Whether a search built the sets, and so may build them again."""
 
     def __init__(self, count: int = 32, block: int = 16) -> None:
         for name, value in {"count": count, "block": block}.items():
             if not isinstance(value, numbers.Integral) or isinstance(value, bool) or value < 1:
                 raise ValueError(f"{name} is {value!r}, but it must be a whole number from 1")
         self.count, self.block = int(count), int(block)
-        self.sets = self.speeds = self.share = self.tiles = None
+        self.sets = self.speeds = self.share = self.tiles = self.provisional = None
 
     @property
     def text(self) -> str:
@@ -75,7 +78,7 @@ class Neighbours(eqx.Module):
         one, the next time is as near as the next place. The sets also serve other values at the
         same places and times, so long as no gap is filled.
         """
-        encoder = encode(model or Model(Separable(White(), Static())), data)
+        encoder = Encoder(model or Model(Separable(White(), Static())), data)
         if model is not None:
             check_parameters(model := encoder.bind(model), complete=True)
         parts, problem = () if model is None else model.parts, encoder.problem(data)
@@ -94,17 +97,40 @@ class Neighbours(eqx.Module):
         sets, share = search.sets_and_sample
         return replace(self, sets=sets, speeds=np.array(speeds), share=share)
 
+    def cost(self, model: Model, problem: Problem, task: Task = "likelihood") -> Plan:
+        sets, cells = self._sizes(problem)
+        return Plan(self, self.flops(model.parts, problem), 8.0 * sets * cells * self.block)
+
+    def _sizes(self, problem: Problem) -> tuple[int, int]:
+        """The number of sets, and of cells in each."""
+        if self.sets is None:
+            size = min(self.count + self.block, problem.values.size)
+            sets = -(-int(np.isfinite(problem.values).any(axis=2).sum()) // self.block)
+        else:
+            size, sets = self.sets.members.shape[2], int(np.count_nonzero(self.sets.weights))
+        return sets, size * problem.shape[2]
+
     def flops(self, parts: Parts, problem: Problem) -> float:
-        """Of a value and gradient, once the sets are built."""
-        assert self.sets is not None
-        cells = self.sets.members.shape[2] * problem.shape[2]
+        """Of a value and gradient."""
+        (sets, cells), variables = self._sizes(problem), problem.shape[2]
         each = costs.Work(factors=3 * cells**3, elements=(15 + 15 * len(parts)) * cells**2)
-        flops = costs.flops(each, times=int(np.count_nonzero(self.sets.weights)))
-        stations = self.sets.stations
-        if stations is None or not split_static(parts, problem.sites, stations)[0]:
-            return flops
-        effects = len(stations.first) * problem.shape[2]
-        return 2 * flops + costs.flops(costs.Work(factors=9 * effects**3))
+        flops, stations = costs.flops(each, times=sets), self.sets and self.sets.stations
+        if stations is not None and split_static(parts, problem.sites, stations)[0]:
+            effects = len(stations.first) * variables
+            flops = 2 * flops + costs.flops(costs.Work(factors=9 * effects**3))
+        return flops
+
+    def for_search(self, model: Model, problem: Problem) -> Self:
+        """With sets for this model, unless the user has built some."""
+        if self.sets is not None:
+            return self
+        return replace(self.built(model.parts, problem), provisional=True)
+
+    def refined(self, model: Model, problem: Problem) -> Self:
+        return self.built(model.parts, problem) if self.provisional else self
+
+    def rough(self) -> Self:
+        return self.sampled()
 
     def sampled(self) -> Self:
         """With weights by which a sample of the sets stands for all, for a rough fit."""
@@ -113,7 +139,10 @@ class Neighbours(eqx.Module):
     def check(self, model: Model, problem: Problem) -> None:
         """Raise unless the model has a covariance between pairs, and the sets suit the data."""
         if reason := why_not(model, problem):
-            raise ValueError(f"the neighbours solver cannot take this model: {reason}")
+            raise ValueError(
+                f"the neighbours solver cannot take this model: {reason}; or use solver='auto' for "
+                "an exact one that can"
+            )
         if self.sets is not None and not is_traced(self.sets, problem.values):
             blocks = self.sets.members[..., -self.block :]
             seen = np.flatnonzero(~np.isnan(problem.values).all(axis=2))
@@ -128,7 +157,7 @@ class Neighbours(eqx.Module):
         assert self.sets is not None
         readings = Readings.of(observations, step)
         static, others = split_static(parts, observations.sites, self.sets.stations)
-        found = likelihood(Inputs(static, others, readings), self.sets, reml * observations.terms)
+        found = likelihood(Operands(static, others, readings), self.sets, reml * observations.terms)
         return found._replace(value=jnp.where(self.sets.cover(readings.seen), found.value, jnp.nan))
 
     def evaluate(self, model: Model, problem: Problem, reml: bool) -> Evaluation:
@@ -155,10 +184,6 @@ class Neighbours(eqx.Module):
     def trend_warning(
         self, model: Model, problem: Problem, to_terms: np.ndarray, terms: Sequence[str]
     ) -> str | None:
-        """What to tell the user, if the standard errors of the trend are too small.
-
-        `to_terms` maps the `(term, variable)` coefficients of the design to those of the `terms`.
-        """
         if not terms or np.isfinite(problem.values).any(axis=2).sum() <= self.count + self.block:
             return None
         sets = self.built(model.parts, problem).sets if self.sets is None else self.sets

@@ -20,7 +20,7 @@ class AdaptiveFit(Fit):
     """
 
     model: AdaptiveFRK  # pyright: ignore[reportIncompatibleVariableOverride]
-    _engine = AdaptivePredictor
+    _kind_of_predictor = AdaptivePredictor
     _predictor: AdaptivePredictor  # pyright: ignore[reportIncompatibleVariableOverride]
 
     @property
@@ -61,7 +61,7 @@ class AdaptiveFit(Fit):
     def facts(self) -> dict[str, str]:
         model, report = self.model, self.report
         bins, rank = self._predictor.kriger.binned.means.shape
-        unresolved = f", of which the bins tell {rank} apart" * (rank < model.basis.size)
+        unresolved = f", of which the bins tell {rank} apart" if rank < model.basis.size else ""
         return {
             "Model": f"AdaptiveFRK({describe(model.basis)}): {model.basis.size} functions"
             f"{unresolved}; {bins} bins",

@@ -3,41 +3,38 @@
 import copy
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, Self, cast
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import jax
 import numpy as np
 import pandas as pd
 
-from stjax.data.panel import Panel
-from stjax.data.points import Points
+from stjax.data.aligning import Axis, arrange
+from stjax.data.readings import Data
+from stjax.data.targets import Targets
 from stjax.estimation.estimator import Options
 from stjax.estimation.report import Report
 from stjax.estimation.setup import Fitted
-from stjax.estimation.vecchia import doubling_note
+from stjax.estimation.staging import doubling_note
 from stjax.estimation.wald import normal_quantile
 from stjax.models.encoder import Encoder
 from stjax.models.model import Model
 from stjax.models.problem import Problem
+from stjax.models.simulation import as_key
 from stjax.numerics.arrays import in_float64
 from stjax.numerics.parameters import is_off, replace
-from stjax.posterior import labelling, totals
+from stjax.posterior import totals
+from stjax.posterior.areas import Areas
 from stjax.posterior.cross_validation import cross_validate
-from stjax.posterior.distributions import Law
-from stjax.posterior.gaussian import GaussianPredictor
+from stjax.posterior.distributions import PredictiveDistribution
 from stjax.posterior.history import History
-from stjax.posterior.laplace import LaplacePredictor
-from stjax.posterior.neighbour_predictor import NeighbourPredictor
-from stjax.posterior.parameter_error import widened
-from stjax.posterior.point_history import PointHistory
-from stjax.posterior.point_predictor import PointPredictor
-from stjax.posterior.point_targets import arranged, warn_of_holes
+from stjax.posterior.parameter_error import draws_with_parameter_error, with_parameter_error
 from stjax.posterior.predictor import Predictor
+from stjax.posterior.pure import as_count, as_lead
 from stjax.posterior.residuals import standardised, whiteness
 from stjax.posterior.scores import Validation
-from stjax.posterior.simulation import as_key
-from stjax.posterior.streaming import Running
-from stjax.posterior.targets import Targets
+from stjax.posterior.streaming import FilterState
+from stjax.posterior.targets import check_size
 from stjax.saving import records
 from stjax.selection.choice import Choice
 from stjax.solvers.neighbours.solver import Neighbours
@@ -64,7 +61,7 @@ class Fit(Result):
 
     model: Model
     choice: Choice | None = None
-    _engine: ClassVar[Callable[..., Predictor]] = GaussianPredictor
+    _kind_of_predictor: ClassVar[type[Predictor]] = Predictor
 
     def __init__(
         self,
@@ -73,31 +70,20 @@ class Fit(Result):
         encoder: Encoder,
         options: Options,
         history: History | None = None,
-        running: Running | None = None,
+        running: FilterState | None = None,
     ) -> None:
         self.encoder, self.options = encoder, options
-        engine: Callable[..., Any] = self._engine
-        if isinstance(encoder.origin, Points):
-            engine = PointPredictor
-            history = PointHistory(history.whole if history else encoder.origin)
-        if report.solver == Neighbours.name:
-            engine = NeighbourPredictor
-        history = history or History(encoder.origin)
-        if model.family is None:
-            self._take(engine(model, encoder, options, history, running), report)
-        else:
-            self._take(
-                LaplacePredictor(model, encoder, options, history, cast(Any, engine)), report
-            )
+        history, trend = history or History(encoder.origin), encoder.trend
+        known = report.trend(np.asarray(trend.to_terms)) if trend.is_reversible else None
+        self._take(
+            self._kind_of_predictor(model, encoder, options, history, known, running), report
+        )
 
     def _take(self, predictor: Predictor, report: Report) -> None:
         model = predictor.model
         if "trend" in report.params:
             model = replace(model, coefficients=np.nan_to_num(report.params["trend"]))
-        if model.family is not None:
-            predictor.model = model  # Its predictions hold the trend at the estimates.
         super().__init__(model, report)
-        predictor.knowing(report)
         self._doubling: str | None = None
         self._predictor, self.history = predictor, predictor.history
 
@@ -118,7 +104,7 @@ class Fit(Result):
         return self.choice.candidates
 
     @property
-    def data(self) -> Panel:
+    def data(self) -> Data:
         """All the rows, those added by `update` included."""
         return self.history.whole
 
@@ -146,7 +132,9 @@ class Fit(Result):
     def notes(self) -> list[str]:
         if self.approximation and self._doubling is None:
             problem = self.encoder.problem(self.encoder.origin)
-            self._doubling = doubling_note(self.options.solver, self.model, problem, self.report)
+            self._doubling = doubling_note(
+                self.options.solver, self.model, problem, self.report, self.options.penalised
+            )
         return super().notes() + ([self._doubling] if self._doubling else [])
 
     def diffuse_states(self) -> int:
@@ -158,10 +146,11 @@ class Fit(Result):
     def facts(self) -> dict[str, str]:
         model = self.model
         parts = [
-            f"{name}: " * bool(name) + describe(part) for name, part in model.components.items()
+            f"{name}: {describe(part)}" if name else describe(part)
+            for name, part in model.components.items()
         ]
         facts = {
-            "Model": " + ".join(parts + ["noise"] * (not is_off(model.noise))),
+            "Model": " + ".join(parts if is_off(model.noise) else [*parts, "noise"]),
             "Trend": model.trend or "none",
             "Transform": model.transform.name,
             "Data": self.history.describe(self.encoder.origin, self.report.observed),
@@ -202,7 +191,8 @@ class Fit(Result):
             at: A table or file of sites with their covariates, an array of coordinates, station
                 names, a grid (`st.grid`, a dict of axes, or an xarray object), or a Panel, whose
                 times and covariates are used and whose values are not. By default the fitted sites.
-                With `Points`, results are over `(point, variable)`.
+                With `Points`, or a table that has a column of times, results are over
+                `(point, variable)`.
             times: Labels or a slice, which may lie in the future. By default the fitted times.
             lead: Use only the data up to `lead` steps before each time, for the trend as well.
             covariates: Arrays by name, a DataFrame with a row for each time, or a Panel.
@@ -213,25 +203,40 @@ class Fit(Result):
         """
         normal_quantile(level)
         targets = self.targets(at, times, covariates)
-        summary = self._law(targets, lead, noise).summary(level)
+        summary = self._predictive(targets, lead, noise).summary(level)
         if parameter_error:
-            wide = self._law(targets, lead, noise, parameter_error=True).summary(level)
+            wide = self._predictive(targets, lead, noise, parameter_error=True).summary(level)
             summary = wide | {"prediction": summary["prediction"]}
-        return arranged(targets, labelling.dataset(summary, level, targets.coordinates()))
+        return targets.dataset(summary, level=level)
 
-    def _law(
+    def _predictive(
         self, targets: Targets, lead: int | None, noise: bool, *, parameter_error: bool = False
-    ) -> Law:
-        if lead is not None and (lead < 0 or lead != int(lead)):
-            raise ValueError(f"lead is {lead}, but it must be a whole number from 0, or None")
-        lead = None if lead is None else int(lead)
+    ) -> PredictiveDistribution:
+        predictor, measure = self._predictor, self._measure(targets, as_lead(lead), noise)
+        moments = measure(predictor)
         if parameter_error:
-            moments = widened(self._predictor, self.report, targets, lead, noise)
-        else:
-            moments = self._predictor.moments(targets, lead)
+            moments = with_parameter_error(predictor, self.report, moments, measure)
+        return self._predictive_of(targets, moments, noise)
+
+    def _measure(
+        self, targets: Targets, lead: int | None, noise: bool
+    ) -> Callable[[Predictor], Moments]:
+        """The signal's moments under any parameters; with `noise`, plus the change in that."""
+
+        def measure(other: Predictor) -> Moments:
+            mean, variance = other.moments(targets, lead)
+            if noise and other is not self._predictor:
+                variance = variance + other.noise_at(targets) - self._predictor.noise_at(targets)
+            return Moments(mean, variance)
+
+        return measure
+
+    def _predictive_of(
+        self, targets: Targets, moments: Moments, noise: bool
+    ) -> PredictiveDistribution:
         signal = self._predictor.signal(targets, moments, self.model)
-        warn_of_holes(targets, signal.mean, signal.variance)
-        return self._predictor.law(targets, moments, noise)
+        self._predictor.warn_of_holes(targets, signal.mean, signal.variance)
+        return self._predictor.predictive(targets, moments, noise)
 
     @in_float64
     def exceedance(
@@ -250,23 +255,20 @@ class Fit(Result):
         `limit` is on the scale of the data: a number, or one for each variable. The other
         arguments are those of `predict`.
         """
-        import xarray as xr
-
-        limits, variables = np.asarray(limit), len(self.data.variables)
+        variables = self.encoder.origin.variables
+        limits = np.asarray(arrange(limit, [Axis("variable", variables)], "limit"))
         if (
             limits.dtype.kind not in "iuf"
-            or limits.shape not in ((), (variables,))
+            or limits.shape not in ((), (len(variables),))
             or np.isnan(limits).any()
         ):
             raise ValueError(
                 f"limit is {limit!r:.40}, but it must be a number, or one for each variable"
             )
         targets = self.targets(at, times, covariates)
-        chances = self._law(targets, lead, noise, parameter_error=parameter_error).exceedance(
-            limits.astype(float)
-        )
-        found = xr.DataArray(chances, targets.coordinates(), labelling.DIMS, name="exceedance")
-        return arranged(targets, found).assign_attrs(limit=limits.tolist())
+        predictive = self._predictive(targets, lead, noise, parameter_error=parameter_error)
+        chances = targets.label(predictive.exceedance(limits.astype(float)), "exceedance")
+        return chances.assign_attrs(limit=limits.tolist())
 
     @in_float64
     def total(
@@ -278,19 +280,23 @@ class Fit(Result):
         times: Any = None,
         covariates: Any = None,
         level: float = 0.95,
+        parameter_error: bool = False,
     ) -> "xr.Dataset":
         """Weighted sums of the signal over places, at each time, with their uncertainty.
 
-        The attribute `method` says how the `sd` was found. The interval is normal, or log-normal
-        for a signal that cannot be negative. The other arguments are those of `predict`.
+        The attribute `method` says how the `sd` was found. The interval is normal; log-normal for a
+        signal that cannot be negative, and beta for one with a maximum too. A place that is listed
+        twice counts once. The other arguments are those of `predict`.
 
         Args:
             weights: A number such as a cell's area, one for each place, the name of a column of
-                `at`, or `"mean"` for averages. By default 1.
+                `at`, or `"mean"` for averages, which weigh a grid in degrees by area. By default 1.
             by: A label for each place, or the name of such a column, for a sum over each group.
         """
         targets = self.targets(at, times, covariates)
-        return totals.total(self._predictor, targets, totals.areas(targets, at, weights, by), level)
+        areas = Areas.of(targets, at, weights, by, self.encoder.covariates)
+        report = self.report if parameter_error else None
+        return totals.total(self._predictor, targets, areas, level, report)
 
     def forecast(
         self,
@@ -306,12 +312,9 @@ class Fit(Result):
         options = {"noise": noise, "level": level, "parameter_error": parameter_error}
         return self.predict(at, times=self._ahead(steps), covariates=covariates, **options)
 
-    def _ahead(self, steps: int) -> Any:
-        if not isinstance(steps, int | np.integer) or steps < 1:
-            raise ValueError(f"steps is {steps!r}, but it must be a whole number from 1")
-        if isinstance(self.history, PointHistory):
-            return self.history.future_times(steps)
-        return self.history.latest.future_times(steps)
+    def _ahead(self, steps: int) -> pd.Index:
+        check_size(as_count(steps, "steps"), 1, 1)
+        return self.history.future_times(steps)
 
     @in_float64
     def fan(
@@ -327,9 +330,8 @@ class Fit(Result):
         for level in levels:
             normal_quantile(level)
         targets = self.targets(at, self._ahead(steps), covariates)
-        law, coordinates = self._law(targets, None, noise), targets.coordinates()
-        found = (labelling.dataset(law.summary(level), level, coordinates) for level in levels)
-        return [arranged(targets, dataset) for dataset in found]
+        predictive = self._predictive(targets, None, noise)
+        return [targets.dataset(predictive.summary(level), level=level) for level in levels]
 
     @in_float64
     def sample(
@@ -341,33 +343,35 @@ class Fit(Result):
         times: Any = None,
         covariates: Any = None,
         noise: bool = False,
+        parameter_error: bool = False,
     ) -> "xr.DataArray":
         """`n` joint posterior draws over `(draw, time, site, variable)`; see `predict`."""
-        import xarray as xr
-
-        if not isinstance(n, int | np.integer) or n < 1:
-            raise ValueError(f"n is {n!r}, but it must be a whole number from 1")
-        targets = self.targets(at, times, covariates)
-        signal_key, noise_key = jax.random.split(as_key(key))
-        errors = self._predictor.errors(signal_key, targets, n)
-        values = self._law(targets, None, noise).realised(errors, noise_key)
-        dims = ("draw", *labelling.DIMS)
-        return arranged(targets, xr.DataArray(values, targets.coordinates(), dims, name="sample"))
+        n, targets = as_count(n, "n"), self.targets(at, times, covariates)
+        check_size(n * targets.shape[0], targets.shape[1], self.encoder.origin.shape[-1])
+        predictor, (signal_key, noise_key) = self._predictor, jax.random.split(as_key(key))
+        errors, measure = (
+            predictor.errors(signal_key, targets, n),
+            self._measure(targets, None, noise),
+        )
+        moments = measure(predictor)
+        if parameter_error:
+            node_key = jax.random.fold_in(noise_key, 1)
+            moments, errors = draws_with_parameter_error(
+                predictor, self.report, moments, measure, errors, node_key
+            )
+        draws = self._predictive_of(targets, moments, noise).realised(errors, noise_key)
+        return targets.label(draws, "sample", "draw")
 
     @in_float64
     def update(self, new_rows: Any) -> Self:
         """A fit that has also seen later rows, with the same parameters and a refreshed trend.
 
-        `new_rows` is a Panel, a table that `st.read` takes, or an array for the next times. The
-        first update filters the history once; after that the cost does not depend on its length.
-        With a family, each update finds the mode again over the whole history.
+        `new_rows` is a Panel, a table that `st.read` takes, or an array for the next times; or
+        Points, for a fit to Points. For an exact Markov model on a Panel, the first update filters
+        the history once, and later ones cost nothing for its length. Any other starts afresh.
         """
         later = copy.copy(self)
-        if isinstance(self.history, PointHistory):
-            history = self.history.with_rows(new_rows)
-        else:
-            history = History(self.history.following(new_rows), self.history)
-        later._take(*self._predictor.updated(history, self.report))
+        later._take(*self._predictor.updated(self.history.followed_by(new_rows), self.report))
         return later
 
     @in_float64
@@ -417,7 +421,7 @@ class Fit(Result):
     def moments(self, targets: Targets, lead: int | None) -> Moments:
         """The signal's mean and variance on the model's scale."""
         mean, variance = self._predictor.moments(targets, lead)
-        return mean + self._predictor.offset_at(targets), variance
+        return Moments(mean + self._predictor.offset_at(targets), variance)
 
     def noise_at(self, targets: Targets, model: Model | None = None) -> np.ndarray:
         """The variance of a reading's noise."""

@@ -12,6 +12,7 @@ import pandas as pd
 
 from stjax.models.encoder import Encoder
 from stjax.models.model import Model
+from stjax.models.noise import Noise
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -104,6 +105,6 @@ def axis_labels(model: Model, encoder: Encoder, name: str) -> Sequence[Sequence[
     if owner in model.components and (found := model.components[owner].labels(own)):
         return found
     noise = [variables := list(encoder.origin.variables)]
-    if model.noise_by == "site":
-        noise.insert(0, list(encoder.origin.sites.astype(str)))
+    if name == "noise" and Noise.of(model, None).by_station:
+        noise.insert(0, list(map(str, encoder.origin.index.as_stations().labels.sites)))  # pyright: ignore[reportArgumentType]
     return {"trend": [encoder.trend.names, variables], "noise": noise}.get(name)

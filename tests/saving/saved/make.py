@@ -238,6 +238,11 @@ def monthly_points():
     return st.condition(model, data.select(slice(50))).update(data.select(slice(50, None)))
 
 
+def points_in_steps():
+    field = st.Separable(st.Exponential(80.0), st.AR(1, 0.6, 0.1))
+    return st.condition(st.Model(field, "step + harmonic(12)", noise=0.05), survey(_MONTHS))
+
+
 def neighbours():
     model = st.Model(st.Separable(st.Exponential(), st.Static()), "height")
     return st.fit(model, survey(_UNEVEN), solver=st.Neighbours(8, 4))
@@ -267,6 +272,7 @@ KINDS = {
         *(stations, varying, starg, areal, adaptive, own_kernel, state_space),
         *(block_filter, known_variance, continuous, poisson, *_LIKE_POISSON),
         *(points, monthly_points, neighbours, panel_by_neighbours, counted_points, automatic),
+        points_in_steps,
     )
 }
 

@@ -1,4 +1,4 @@
-"""Gaps and lasting fields in the eigenbasis, against the dense NumPy Gaussian.
+"""Gaps and static fields in the eigenbasis, against the dense NumPy Gaussian.
 
 Each model compiles once, with the gap pattern as an argument, and then meets many seeded patterns.
 """
@@ -30,7 +30,7 @@ def field(k, coords, steps):
     return reference.separable(exponential(coords, k[0]), arma(0.6 * k[1], [], 1.5 * k[0], steps))
 
 
-def lasting(space, cov, steps):
+def static(space, cov, steps):
     return reference.separable(space, reference.toeplitz(np.array([np.atleast_2d(cov)] * steps)))
 
 
@@ -59,9 +59,9 @@ class Plain(Case):
 
 CASES = {
     "tied and noise-free": Plain(moving, field, coords=GRID, noise=0),
-    "lasting, by site": BySite(
+    "static, by site": BySite(
         lambda k: [st.Separable(st.Exponential(0.4 * k[1]), st.Static(2 * k[0])), moving(k)],
-        lambda k, c, n: field(k, c, n) + lasting(exponential(c, 0.4 * k[1]), 2 * k[0], n),
+        lambda k, c, n: field(k, c, n) + static(exponential(c, 0.4 * k[1]), 2 * k[0], n),
         coords=SCATTERED,
     ),
     "everything": Plain(
@@ -72,11 +72,11 @@ CASES = {
             st.Separable(st.Exponential(k[0]), st.VARMA(1, 1, PHI * k[1], THETA * k[0], SIGMA)),
         ],
         lambda k, c, n: (
-            lasting(np.eye(len(c)), 0.5 * SIGMA * k[0], n)
+            static(np.eye(len(c)), 0.5 * SIGMA * k[0], n)
             + reference.separable(
                 np.eye(len(c)), arma(0.3 * k[0] * np.eye(2), [], 0.4 * np.eye(2), n)
             )
-            + lasting(exponential(c, 0.5 * k[1]), SIGMA[::-1, ::-1] * k[1], n)
+            + static(exponential(c, 0.5 * k[1]), SIGMA[::-1, ::-1] * k[1], n)
             + reference.separable(exponential(c, k[0]), arma(PHI * k[1], THETA * k[0], SIGMA, n))
         ),
         variables=2,
@@ -199,7 +199,7 @@ def test_posterior_at_old_and_new_sites_and_times(name):
     at = st.Panel(
         np.zeros((steps, len(coords))), coords, covariates={"w": covariate(coords, steps)}
     )
-    times = slice(4, None) if name == "lasting, by site" else slice(None)
+    times = slice(4, None) if name == "static, by site" else slice(None)
     found = fit.predict(at.select(times=times))
     mean, variance, _ = posterior(case, values, coords, steps)
     assert_allclose(found.prediction, mean[times], atol=1e-9)
@@ -213,7 +213,7 @@ def recursion_for(case, values, task):
     return Eigen.recursive(model, problem, task).solver, model.parts, observe(model, problem)[0]
 
 
-@pytest.mark.parametrize("name", ["lasting, by site", "everything"])
+@pytest.mark.parametrize("name", ["static, by site", "everything"])
 def test_leaving_each_site_out(name):
     case = CASES[name]
     values = gappy(case, 3)
@@ -227,12 +227,12 @@ def test_leaving_each_site_out(name):
         assert_allclose(variance[:, site][seen], (signal + noise)[seen], atol=1e-9)
 
 
-@pytest.mark.parametrize("name", ["lasting, by site", "everything"])
+@pytest.mark.parametrize("name", ["static, by site", "everything"])
 def test_the_state_handed_over_is_the_dense_filters(name):
     case = CASES[name]
     solver, parts, observations = recursion_for(case, gappy(case, 3), "likelihood")
     found = eqx.filter_jit(type(solver).handover)(solver, parts, observations)
-    expected = eqx.filter_jit(lambda *a: Dense(Sequential()).posterior(*a, None, 0, None))(
+    expected = eqx.filter_jit(lambda *a: Dense(Sequential()).smooth(*a, None, 0, None))(
         parts, observations
     )
     theirs = expected.logdet, expected.gram, expected.after

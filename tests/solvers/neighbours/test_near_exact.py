@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import stjax as st
-from stjax.models.point_encoder import encode
+from stjax.models.encoder import Encoder
 from stjax.numerics.parameters import replace
 from tests.scattered import Dense, lags, metric, metric_model
 
@@ -120,7 +120,7 @@ def test_standard_errors_that_are_too_small_are_named(size):
 
 def test_replicates_must_agree_in_the_covariates_of_sets_that_were_built_without_them():
     data, model = scattered(np.repeat(np.eye(2), 2, axis=0)), st.Model(FIELD, noise=1.0)
-    encoder = encode(model, data)
+    encoder = Encoder(model, data)
     problem = encoder.problem(data)
     problem = replace(problem, sites=replace(problem.sites, covariates={"a": np.arange(4.0)}))
     with pytest.raises(ValueError, match=r"differ in the covariates.*on\(data, model\)"):

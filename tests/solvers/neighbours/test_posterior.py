@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import stjax as st
-from stjax.models.point_encoder import encode
+from stjax.models.encoder import Encoder
 from stjax.numerics.parameters import replace
 from stjax.solvers.neighbours import trend
 from stjax.solvers.request import Request, Sum
@@ -33,7 +33,7 @@ def model_at(reach=0.4, effect=0.5, noise=0.3, formula="a"):
 
 
 def bound(model, data):
-    encoder = encode(model, data)
+    encoder = Encoder(model, data)
     return encoder.bind(model), encoder.problem(data)
 
 

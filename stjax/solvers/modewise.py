@@ -1,4 +1,4 @@
-"""Banks of independent series, one for each spatial mode.
+"""Filters of independent series, one for each spatial mode.
 
 Mode `k` has covariance `K_k = weights[k] G + B`: `G` is that of the process which the spatial
 kernel shares among the sites, and `B` that of the processes local to a site, plus noise. Data are
@@ -41,7 +41,7 @@ class Signals(NamedTuple):
     after: Any
 
 
-class Bank(eqx.Module):
+class ModewiseFilter(eqx.Module):
     """Independent series that one loop handles elementwise."""
 
     @abc.abstractmethod
@@ -50,7 +50,7 @@ class Bank(eqx.Module):
 
     @abc.abstractmethod
     def backward(self, tape: Any, mixing: Array) -> tuple[Self, Array, Float[Array, "mode mode"]]:
-        """The likelihood's gradient in this bank; `A = K⁻¹ Z M`; and the matrix `A_kᵀ G A_l`."""
+        """The gradient in these filters; `A = K⁻¹ Z M`; and the matrix `A_kᵀ G A_l`."""
 
     @abc.abstractmethod
     def logdet(self) -> Float[Array, " mode"]:
@@ -70,13 +70,13 @@ class Bank(eqx.Module):
 
     @abc.abstractmethod
     def shifted(self, change: Float[Array, " mode"]) -> Self:
-        """The bank with `change` added to its weights."""
+        """The filters with `change` added to their weights."""
 
     @abc.abstractmethod
     def signals(self, columns: Array, lead: int | None, horizon: int, after: Any) -> Signals: ...
 
 
-class KalmanBank(Bank):
+class ModewiseKalman(ModewiseFilter):
     """A tiny state-space model for each mode.
 
     Attributes:
@@ -198,8 +198,8 @@ def between_modes(left: Array, right: Array) -> Float[Array, "mode mode"]:
     return stored(left.reshape(-1, modes).T) @ right.reshape(-1, modes)
 
 
-def bank_work(shape: tuple[int, int, int], states: int, columns: int) -> Work:
-    """Of one filter and smoother of a `KalmanBank`, for data of this shape."""
+def modewise_work(shape: tuple[int, int, int], states: int, columns: int) -> Work:
+    """Of one filter and smoother of a `ModewiseKalman`, for data of this shape."""
     (steps, modes, variables), width = shape, states + shape[2]
     numbers = steps * modes * width * (3 * states * width + columns * (2 + states))
     return Work(

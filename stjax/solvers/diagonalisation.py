@@ -20,9 +20,10 @@ from stjax.numerics.eigenbasis import Modes
 from stjax.numerics.gls import Profile
 from stjax.numerics.linalg import inverse_cholesky, inverse_eigenvalues, stored
 from stjax.numerics.parameters import is_off
-from stjax.solvers.banks import KalmanBank
+from stjax.solvers.columns import Field
 from stjax.solvers.dense import Dense
-from stjax.solvers.solver import Field, Parts
+from stjax.solvers.modewise import ModewiseKalman
+from stjax.solvers.solver import Parts
 from stjax.solvers.ties import of_eigenbasis
 from stjax.space.kernels import Kernel
 from stjax.space.sites import Sites
@@ -30,7 +31,7 @@ from stjax.time import companion as series
 from stjax.time.process import Process
 
 
-def lasts(part: Component) -> bool:
+def is_static(part: Component) -> bool:
     return (pair := part.separable()) is not None and pair[1].constant
 
 
@@ -38,10 +39,10 @@ def is_local(part: Component) -> bool:
     return (pair := part.separable()) is not None and pair[0].white
 
 
-def lasting_apart(parts: Parts) -> tuple[Parts, Parts]:
-    """The components that change in time, and the lasting fields; none of those if that is all."""
-    changing = tuple(part for part in parts if not lasts(part))
-    return (changing, tuple(filter(lasts, parts))) if changing else (parts, ())
+def static_apart(parts: Parts) -> tuple[Parts, Parts]:
+    """The components that change in time, and the static fields; none of those if that is all."""
+    dynamic = tuple(part for part in parts if not is_static(part))
+    return (dynamic, tuple(filter(is_static, parts))) if dynamic else (parts, ())
 
 
 def split(parts: Parts) -> tuple[Kernel, list[Process]] | None:
@@ -96,9 +97,9 @@ def checked(weights: Array, processes: list[Process], observations: Observations
     return weights
 
 
-def kernel_bank(
+def kernel_filters(
     processes: list[Process], weights: Array, observations: Observations, balance: Balance | None
-) -> KalmanBank:
+) -> ModewiseKalman:
     """The first process scaled by each eigenvalue, plus the others and the noise."""
     forms = [process.state_space() for process in processes]
     shared = np.arange(sum(form.states for form in forms)) < forms[0].states
@@ -115,7 +116,7 @@ def kernel_bank(
         matrices["obs_var"] = balance.level * (1 - weights[None])
     elif not is_off(observations.noise):
         matrices["obs_var"] = jnp.broadcast_to(observations.noise, (1, 1, len(design)))[0, 0]
-    return KalmanBank(
+    return ModewiseKalman(
         matrices,
         initial_cov[..., None] * scale,
         observations.seen.any(axis=1),
@@ -125,13 +126,13 @@ def kernel_bank(
     )
 
 
-def wave_bank(parts: Parts, observations: Observations) -> KalmanBank:
+def wave_filters(parts: Parts, observations: Observations) -> ModewiseKalman:
     transition, state_cov, initial_cov = series.matrices(*parts[0].wave_series())
     design = jnp.asarray(np.eye(1, len(transition)))
     matrices = {"transition": transition, "state_cov": state_cov, "design": design}
     if not is_off(observations.noise):
         matrices["obs_var"] = observations.noise[0, 0]
-    return KalmanBank(matrices, initial_cov, observations.seen.any(axis=1), design[None], None)
+    return ModewiseKalman(matrices, initial_cov, observations.seen.any(axis=1), design[None], None)
 
 
 class Rotation(NamedTuple):
@@ -196,41 +197,43 @@ class ModalField(Field):
         return 3 * self.means.shape[3] + 8 * len(sites) // steps
 
 
-Function = Callable[[KalmanBank, Rotation, Parts, Observations], Profile]
-"""A likelihood, from the modes, the lasting fields and the data."""
+Function = Callable[[ModewiseKalman, Rotation, Parts, Observations], Profile]
+"""A likelihood, from the modes, the static fields and the data."""
 
 
-class Frame(eqx.Module):
+class Diagonalisation(eqx.Module):
     """A way to find the modes of the components that change in time."""
 
     @abc.abstractmethod
-    def modes(self, changing: Parts, observations: Observations) -> tuple[KalmanBank, Rotation]: ...
+    def modes(
+        self, dynamic: Parts, observations: Observations
+    ) -> tuple[ModewiseKalman, Rotation]: ...
 
     def likelihood(
         self, function: Function, parts: Parts, observations: Observations, reml: bool
     ) -> Profile:
         """`function` of the modes, with the right derivatives."""
-        changing, lasting = lasting_apart(parts)
-        return function(*self.modes(changing, observations), lasting, observations)
+        dynamic, static = static_apart(parts)
+        return function(*self.modes(dynamic, observations), static, observations)
 
 
-class WaveFrame(Frame):
+class ByTransform(Diagonalisation):
     """The waves of a lattice, which no parameter moves."""
 
     waves: Modes
 
-    def modes(self, changing: Parts, observations: Observations) -> tuple[KalmanBank, Rotation]:
+    def modes(self, dynamic: Parts, observations: Observations) -> tuple[ModewiseKalman, Rotation]:
         vectors = self.waves.rows(jnp.arange(len(observations.sites)))
-        return wave_bank(changing, observations), Rotation.of(None, vectors, None)
+        return wave_filters(dynamic, observations), Rotation.of(None, vectors, None)
 
 
-class KernelFrame(Frame):
+class ByEigenvectors(Diagonalisation):
     """The eigenvectors of the one kernel that is not white."""
 
-    def modes(self, changing: Parts, observations: Observations) -> tuple[KalmanBank, Rotation]:
-        matrix, balance = balanced(separated(changing)[0], observations)
+    def modes(self, dynamic: Parts, observations: Observations) -> tuple[ModewiseKalman, Rotation]:
+        matrix, balance = balanced(separated(dynamic)[0], observations)
         weights, vectors = jnp.linalg.eigh(matrix)
-        return _modes(weights, vectors, changing, observations, balance)
+        return _modes(weights, vectors, dynamic, observations, balance)
 
     def likelihood(
         self, function: Function, parts: Parts, observations: Observations, reml: bool
@@ -238,12 +241,12 @@ class KernelFrame(Frame):
         """Second derivatives are the dense filter's."""
 
         def of_modes(weights: Array, vectors: Array, others: Any) -> Profile:
-            (changing, lasting), observations, balance = others
-            found = _modes(weights, vectors, changing, observations, balance)
-            return function(*found, lasting, observations)
+            (dynamic, static), observations, balance = others
+            found = _modes(weights, vectors, dynamic, observations, balance)
+            return function(*found, static, observations)
 
         def fast(inputs: tuple[Parts, Observations]) -> Profile:
-            apart, observations = lasting_apart(inputs[0]), inputs[1]
+            apart, observations = static_apart(inputs[0]), inputs[1]
             matrix, balance = balanced(separated(apart[0])[0], observations)
             return of_eigenbasis(of_modes, matrix, (apart, observations, balance))
 
@@ -255,8 +258,8 @@ class KernelFrame(Frame):
 
 def _modes(
     weights: Array, vectors: Array, parts: Parts, observations: Observations, balance: Any
-) -> tuple[KalmanBank, Rotation]:
+) -> tuple[ModewiseKalman, Rotation]:
     processes = separated(parts)[1]
     weights = checked(weights, processes, observations)
-    bank = kernel_bank(processes, weights, observations, balance)
-    return bank, Rotation.of(weights, vectors, balance)
+    filters = kernel_filters(processes, weights, observations, balance)
+    return filters, Rotation.of(weights, vectors, balance)

@@ -6,7 +6,7 @@ of universal kriging, `k − cᵀ K⁻¹ c` and the trend's share. The solver ta
 
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,27 +14,28 @@ from jaxtyping import Array
 
 from stjax.models.component import Component
 from stjax.models.model import Model
-from stjax.models.pairs import covariance
+from stjax.models.pairs import covariance, why_no_pairs
 from stjax.models.problem import Problem, observe
 from stjax.numerics import compiling
 from stjax.numerics.gls import regress
 from stjax.numerics.parameters import replace
-from stjax.posterior import moments as posterior
 from stjax.solvers.neighbours.cells import tabulated
 from stjax.solvers.request import Request, Sum, chunks
-from stjax.solvers.solver import Solver
 from stjax.space.events import Events
 from stjax.space.sites import Sites
+
+if TYPE_CHECKING:
+    from stjax.solvers.structured import StructuredSolver
 
 _TILE, _COLUMNS, _MOST_NUMBERS, _MOST_WORK = 1024, 64, 2**26, 2**31
 
 
-def can_take(model: Model, problem: Problem, request: Request, count: int) -> bool:
-    """Whether `count` totals can be had exactly, at a cost like that of other predictions."""
-    if count * problem.values.size > _MOST_WORK:
+def can_take(model: Model, problem: Problem, request: Request, sums: list[Sum]) -> bool:
+    """Whether these totals can be had exactly, at a cost like that of other predictions."""
+    if len(sums) * sums[0].weights[:, 0].size * problem.values.size > _MOST_WORK:
         return False
     if isinstance(request.sites, Events):
-        return isinstance(problem.sites, Events)
+        return not why_no_pairs(model, request.sites)
     if any(part.markov and part.outline(problem.sites)[1] for part in model.parts):
         return False
     steps = max(problem.shape[0], int(request.steps.max()) + 1)
@@ -43,11 +44,10 @@ def can_take(model: Model, problem: Problem, request: Request, count: int) -> bo
 
 
 def variances(
-    model: Model, problem: Problem, request: Request, sums: list[Sum], preferred: str
+    solver: "StructuredSolver", model: Model, problem: Problem, request: Request, sums: list[Sum]
 ) -> np.ndarray:
     """Over `(sum, time, variable)`."""
-    solver, variables = posterior.solver_for(model, problem, "smooth", preferred), problem.shape[2]
-    parts, found = tabulated(model.parts), []
+    parts, variables, found = tabulated(model.parts), problem.shape[2], []
     size = int(np.clip(_MOST_NUMBERS // (8 * problem.values.size), 1, _COLUMNS))
     for total in sums:
         targets, count = request.sites.take(total.members), len(total.weights) * variables
@@ -146,11 +146,13 @@ def _of_part(
 
 
 @compiling.jit
-def _change(solver: Solver, model: Model, problem: Problem, columns: Any, trend: Any) -> Array:
+def _change(
+    solver: "StructuredSolver", model: Model, problem: Problem, columns: Any, trend: Any
+) -> Array:
     """What the data, and the error of the regression on them, add to the prior variances."""
     observations = observe(model, problem)[0]
     observations = replace(observations, data=jnp.where(observations.seen[..., None], columns, 0))
-    gram = solver.posterior(model.parts, observations, None, 0, None).gram
+    gram = solver.smooth(model.parts, observations, None, 0, None).gram
     count = len(gram) - columns.shape[3]
     left = jnp.pad(trend, ((0, 0), (count - trend.shape[1], 0))) - gram[count:, :count]
     added = ((left @ regress(gram, count).root) ** 2).sum(axis=1)

@@ -1,4 +1,4 @@
-"""The criterion of the neighbours solver, the search that suits it, and a measure of its error."""
+"""A search in two stages, for a solver that has a rough version; and a measure of its error."""
 
 from collections.abc import Callable
 from typing import Any
@@ -14,52 +14,36 @@ from stjax.models.problem import Problem
 from stjax.numerics import compiling
 from stjax.numerics.optimize import Curvature, Point
 from stjax.numerics.parameters import parameters, replace, with_parameters
-from stjax.solvers.criteria import Criterion
+from stjax.solvers.criteria import Likelihood
 from stjax.solvers.neighbours.solver import Neighbours, as_neighbours
-from stjax.solvers.posterior import Evaluation
 
 
-class Vecchia(Criterion):
-    """`given` says that the user built the sets, which a fit then leaves as they are."""
-
-    solver: Neighbours
-    reml: bool = eqx.field(static=True)
-    given: bool = eqx.field(static=True, default=False)
-
-    @classmethod
-    def of(cls, solver: Neighbours, model: Model, problem: Problem, reml: bool) -> "Vecchia":
-        solver.check(model, problem)
-        if solver.sets is not None:
-            return cls(solver, reml, given=True)
-        return cls(solver.built(model.parts, problem), reml)
-
-    @property
-    def solver_name(self) -> str:
-        return self.solver.name
-
-    def __call__(self, model: Model, problem: Problem) -> Evaluation:
-        return self.solver.evaluate(model, problem, self.reml)
+def has_stages(estimator: Estimator) -> bool:
+    """Whether its search goes back to the host midway, so that it cannot be compiled whole."""
+    chosen = estimator.criterion
+    return isinstance(chosen, Likelihood) and chosen.solver.rough() is not None
 
 
-def staged(
+def search(
     estimator: Estimator,
-    problem: Problem,
-    tick: Callable[[Point], None],
+    problem: Any,
+    tick: Callable[[Point], None] | None = None,
     guess: Curvature | None = None,
 ) -> Estimates:
-    """A rough fit to a sample of the sets; then the fit to all, rebuilt for the ranges found.
+    """`estimator.run`, after a rough fit if the solver offers one.
 
-    The first gives the second its start and its Hessian, so that few passes see all the data.
+    That gives the final search its start and its Hessian, so that few passes see all the data.
     """
     chosen = estimator.criterion
-    assert isinstance(chosen, Vecchia)
+    if not has_stages(estimator):
+        return estimator.run(problem, tick, guess)
+    assert isinstance(chosen, Likelihood)
     if not estimator.size or estimator.options.optimizer is not None:
         return estimator.run(problem, tick)
-    sample = replace(chosen, solver=chosen.solver.sampled())
+    sample = replace(chosen, solver=chosen.solver.rough())
     rough = replace(estimator, criterion=sample).run(problem, tick, guess)
-    if not chosen.given:
-        parts = with_parameters(estimator.model, _values(estimator, rough, problem)).parts
-        chosen = replace(chosen, solver=chosen.solver.built(parts, problem))
+    model = with_parameters(estimator.model, _values(estimator, rough, problem))
+    chosen = replace(chosen, solver=chosen.solver.refined(model, problem))
     if eqx.tree_equal(chosen, sample):
         return rough
     final = replace(estimator, criterion=chosen, start=rough.place)
@@ -77,11 +61,13 @@ def _values(estimator: Estimator, found: Estimates, problem: Problem) -> dict[st
 
 
 @compiling.jit
-def _score(chosen: Vecchia, model: Model, problem: Problem, values: dict[str, Any]) -> Any:
+def _score(chosen: Likelihood, model: Model, problem: Problem, values: dict[str, Any]) -> Any:
     return jax.grad(lambda v: chosen(with_parameters(model, v), problem).value)(values)
 
 
-def doubling_note(settings: str, model: Model, problem: Problem, report: Report) -> str:
+def doubling_note(
+    settings: str, model: Model, problem: Problem, report: Report, penalised: bool
+) -> str:
     """How far the estimates would move with twice the neighbours, by one Newton step."""
     solver = as_neighbours(settings)
     assert solver is not None
@@ -91,9 +77,9 @@ def doubling_note(settings: str, model: Model, problem: Problem, report: Report)
     if not any(x.any() for x in spread.values()):
         return text
     reml, double = report.method == "reml", Neighbours(2 * solver.count, solver.block)
-    score = _score(Vecchia.of(double, model, problem, reml), model, problem, values)
-    if any("penalty" in note for note in report.notes):
-        own = _score(Vecchia.of(solver, model, problem, reml), model, problem, values)
+    score = _score(Likelihood(double.for_search(model, problem), reml), model, problem, values)
+    if penalised:
+        own = _score(Likelihood(solver.for_search(model, problem), reml), model, problem, values)
         score = jax.tree.map(np.subtract, score, own)
     step = sum(np.tensordot(np.asarray(score[k]), x, x.ndim - 1) for k, x in spread.items())
     moves = {
@@ -101,7 +87,9 @@ def doubling_note(settings: str, model: Model, problem: Problem, report: Report)
         for k, x in spread.items()
     }
     name = max(moves, key=lambda k: moves[k])
-    advice = f" To follow them, use solver=st.Neighbours({double.count})." * bool(moves[name] > 1)
+    advice = (
+        f" To follow them, use solver=st.Neighbours({double.count})." if moves[name] > 1 else ""
+    )
     return (
         f"{text} With twice the neighbours, the estimates would move by up to {moves[name]:.2g} "
         f"standard errors ({name}).{advice}"
