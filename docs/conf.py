@@ -29,10 +29,14 @@ _DOCSTRINGS = "reference/docstrings"
 _SUBJECTS = {
     "workflow": "Fitting and results",
     "data": "Data",
+    "io": "Data",
+    "geostat": "Kriging",
+    "posterior": "Fitting and results",
+    "starg": "Models",
     "models": "Models",
     "space": "Kernels and bases",
     "time": "Processes",
-    "adaptive": "Fixed rank kriging",
+    "frk": "Fixed rank kriging",
     "study": "Studies",
     "numerics": "Parameters and limits",
 }
