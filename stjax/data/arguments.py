@@ -35,6 +35,21 @@ def as_floats(array: Any, name: str) -> Any:
         raise ValueError(f"{name} must be an array of numbers: {error}") from None
 
 
+def as_flags(censored: Any) -> Any:
+    """`censored=`, unless it is true and false, which do not say on which side a reading lies."""
+    kinds = getattr(censored, "dtypes", None)
+    if kinds is None and not hasattr(censored, "dtype"):
+        censored = np.asarray(censored)
+    kinds = np.ravel(censored.dtype if kinds is None else kinds)
+    if any(pd.api.types.is_bool_dtype(kind) for kind in kinds):
+        raise TypeError(
+            "censored is true and false, but it must say which way: -1 where the reading is at "
+            "most the value, and 1 where it is at least that; for a limit of detection, give "
+            "-1 * below"
+        )
+    return censored
+
+
 def as_values(values: Any, axes: list[Axis], *, partial: bool = False) -> Any:
     """`(time, site, variable)` floats."""
     values = as_floats(arrange(values, axes, "values", partial=partial), "values")

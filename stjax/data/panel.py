@@ -21,7 +21,7 @@ from stjax.data.labels import (
     table_covariates,
 )
 from stjax.data.limits import max_rows
-from stjax.data.readings import Data
+from stjax.data.readings import Data, keeping_flags
 from stjax.data.times import regular_axis, show
 from stjax.numerics.arrays import Numbers, is_traced
 
@@ -51,6 +51,8 @@ class Panel(Data):
         max_gaps: A bound on the number of NaN in traced values, which cannot be counted.
         step: The time step, such as `"1D"`, `"MS"` or a number, if it is not to be inferred.
         coord_names: The names by which the coordinates serve as covariates.
+        censored: Like `values`: -1 where the reading is at most its value, as under a limit of
+            detection; 1 where it is at least that; and otherwise 0.
     """
 
     def __init__(
@@ -67,6 +69,7 @@ class Panel(Data):
         max_gaps: int | None = None,
         step: Any = None,
         coord_names: Sequence[str] | None = None,
+        censored: Any = None,
     ) -> None:
         if is_traced(times):
             raise TypeError(
@@ -74,6 +77,10 @@ class Panel(Data):
                 "outside the traced function, or use st.Points, whose times can be"
             )
         given = {"time": times, "site": sites, "variable": variables}
+        if censored is not None:
+            censored = arguments.as_flags(censored)
+            if is_labelled(values) and not is_labelled(censored):
+                censored = values.isnull() * 0 + censored
         values, own = arguments.labelled_values(values, given)
         n_times, n_sites, n_variables = values.shape
         coords = arguments.coordinate_table(coords)
@@ -115,6 +122,9 @@ class Panel(Data):
         added = (len(source) - n_times) * n_sites * n_variables
         gaps = _declared_gaps(max_gaps, added, len(source) * n_sites * n_variables)
         self._set(take(values, source, 0), index.at_times(source, axis.labels), gaps)
+        if censored is not None:
+            flags = arguments.labelled_values(censored, given | own)[0]
+            self._censor(take(flags, source, 0) if len(flags) == n_times else flags)
 
     @classmethod
     def lattice(cls, values: Any, **options: Any) -> "Panel":
@@ -137,6 +147,9 @@ class Panel(Data):
             else array
             for name, array in covariates.items()
         }
+        if options.get("censored") is not None:
+            flags = arguments.lattice_arrays(arguments.as_flags(options["censored"]), None)[0]
+            options["censored"] = flags.reshape(len(flags), -1, *flags.shape[3:])
         values = values.reshape(n_times, rows * columns, *values.shape[3:])
         defaults = {"coords": np.stack([column, row], axis=1), "times": times}
         panel = cls(values, **defaults | options)
@@ -198,7 +211,7 @@ class Panel(Data):
         return self.times_at(len(self.times) + np.arange(n))
 
     def with_values(self, values: Any) -> "Panel":
-        """The same labels and covariates with other values.
+        """The same labels, covariates and censoring with other values.
 
         Labelled values are matched by their labels. Traced ones must have no more gaps than
         `self.gaps` allows.
@@ -209,6 +222,15 @@ class Panel(Data):
             raise ValueError(f"values have shape {values.shape}, but the panel has shape {shape}")
         return self._with_values(values)
 
+    def with_censored(self, censored: Any) -> "Panel":
+        """With these flags, as in the constructor; with `None`, every reading is exact."""
+        other = self._flagged(None)
+        if censored is not None:
+            flags = arguments.as_flags(censored)
+            other._censor(arguments.as_values(flags, self.axes if is_labelled(flags) else []))
+        return other
+
+    @keeping_flags
     def select(self, sites: Any = None, times: Any = None, variables: Any = None) -> "Panel":
         """A part of the panel, by label.
 
@@ -233,6 +255,7 @@ class Panel(Data):
         room = Gaps.of_any_part(np.asarray(self.values), *values.shape[:2])
         return self._with(values, index, gaps, room)
 
+    @keeping_flags
     def append(self, other: "Panel") -> "Panel":
         """This panel followed by the later rows of `other`.
 
@@ -244,6 +267,7 @@ class Panel(Data):
         both = zip(self.most_gaps(), other.most_gaps(), strict=True)
         return self._with(values, index, Gaps(*(a + b + added for a, b in both)))
 
+    @keeping_flags
     def as_lattice(self) -> "Panel":
         """The sites as the cells of a lattice, row by row.
 
@@ -275,7 +299,7 @@ class Panel(Data):
         ]
         if isinstance(self.values, np.ndarray):
             parts.append(f"{np.isnan(self.values).sum()} gaps")
-        return f"Panel({'; '.join(parts + self._other_covariates())})"
+        return f"Panel({'; '.join(parts + self._other_facts())})"
 
 
 def _declared_gaps(max_gaps: int | None, added: int, cells: int) -> Gaps:

@@ -14,7 +14,7 @@ from stjax.data.gaps import Gaps
 from stjax.data.index import Index
 from stjax.data.labels import Labels, check_coordinates, find, listing
 from stjax.data.panel import Panel
-from stjax.data.readings import Data
+from stjax.data.readings import Data, keeping_flags
 from stjax.data.times import as_times, show
 from stjax.numerics.arrays import Numbers, as_float, is_traced, namespace
 
@@ -36,6 +36,8 @@ class Points(Data):
         sites: The station of each point. By default, points at one place are one station.
         step: The time step, for processes that move in steps, if it is not to be inferred.
         coord_names: The names by which the coordinates serve as covariates.
+        censored: Like `values`: -1 where the reading is at most its value, as under a limit of
+            detection; 1 where it is at least that; and otherwise 0.
     """
 
     def __init__(
@@ -50,6 +52,7 @@ class Points(Data):
         sites: Any = None,
         step: Any = None,
         coord_names: Sequence[str] | None = None,
+        censored: Any = None,
     ) -> None:
         tables = (x for x in (values, coords) if isinstance(x, pd.Series | pd.DataFrame))
         rows = next((table.index for table in tables), None)
@@ -79,8 +82,11 @@ class Points(Data):
         self._set(values, index, Gaps(values.size, values.size))
         if step is not None:
             _ = self.clock
+        if censored is not None:
+            self._censor(self._rows(arguments.in_order_of(rows, arguments.as_flags(censored))))
 
     @classmethod
+    @keeping_flags
     def from_panel(cls, data: Panel, *, gaps: bool = False) -> "Points":
         """The cells of a Panel that hold a reading, or with `gaps` all, in order of time."""
         kept = np.ones(data.shape[:2], bool) if gaps else ~np.isnan(data.values).all(axis=2)
@@ -109,15 +115,26 @@ class Points(Data):
         """A `(point,)` array: floats, or objects for text."""
         return self._covariate(name)[..., 0, :]
 
-    def with_values(self, values: Any) -> "Points":
-        """The same places, times and covariates with other values."""
+    def _rows(self, values: Any) -> Numbers:
         if isinstance(values, pd.DataFrame) and set(values.columns) == set(self.variables):
             values = values[list(self.variables)]
-        values = _as_rows(values)
+        return _as_rows(values)
+
+    def with_values(self, values: Any) -> "Points":
+        """The same places, times, covariates and censoring with other values."""
+        values = self._rows(values)
         if values.shape != self.shape[-2:]:
             raise ValueError(f"values have shape {values.shape}, but the points have {self.shape}")
         return self._with_values(values)
 
+    def with_censored(self, censored: Any) -> "Points":
+        """With these flags, as in the constructor; with `None`, every reading is exact."""
+        other = self._flagged(None)
+        if censored is not None:
+            other._censor(self._rows(arguments.as_flags(censored)))
+        return other
+
+    @keeping_flags
     def select(self, points: Any = None, *, times: Any = None, variables: Any = None) -> "Points":
         """Some of the points, by position, mask or slice. A slice of `times` includes both ends."""
         rows, values, index = np.arange(len(self)), self.values, self.index
@@ -145,6 +162,7 @@ class Points(Data):
             inside &= self.times >= comparable(times.start)[0]
         return inside if times.stop is None else inside & (self.times <= comparable(times.stop)[0])
 
+    @keeping_flags
     def append(self, other: "Points") -> "Points":
         """These points followed by `other`. A covariate that one of them lacks is missing there."""
         traits = {
@@ -183,7 +201,7 @@ class Points(Data):
         if self.times is not None:
             parts.append(f"times from {show(self.times.min())} to {show(self.times.max())}")
         parts.append(f"variables {listing(self.variables)}")
-        return f"Points({'; '.join(parts + self._other_covariates())})"
+        return f"Points({'; '.join(parts + self._other_facts())})"
 
 
 def _names_of(values: Any) -> list[str] | None:

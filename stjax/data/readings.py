@@ -1,8 +1,10 @@
 """`Data`: readings with their `Index`. `Panel` and `Points` are its two layouts."""
 
 import abc
+import functools
 import weakref
-from typing import Any, Self
+from collections.abc import Callable
+from typing import Any, Self, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -14,7 +16,9 @@ from stjax.data.gaps import Gaps, count_gaps
 from stjax.data.guards import Guards, Key
 from stjax.data.index import Index, frozen
 from stjax.data.labels import listing
-from stjax.numerics.arrays import Numbers, is_traced
+from stjax.numerics.arrays import Numbers, is_traced, namespace
+
+Edit = TypeVar("Edit", bound=Callable[..., "Data"])
 
 _COUNTED: dict[int, Guards[Gaps]] = {}
 """By the `id` of a live array of readings, the count of its gaps, so that it is made only once."""
@@ -27,10 +31,13 @@ class Data(abc.ABC):
 
     Attributes:
         values: NaN is a gap.
+        censored: Like `values`: -1 where the reading is at most its value, 1 where it is at least
+            that, and otherwise 0. `None` if no flags were given.
         gaps: Bounds on the number of gaps.
     """
 
     values: Numbers
+    censored: Numbers | None
     index: Index
     gaps: Gaps
     _guards: Guards[Gaps]
@@ -40,7 +47,7 @@ class Data(abc.ABC):
 
     def _set(self, values: Numbers, index: Index, gaps: Gaps, room: Gaps | None = None) -> None:
         """`gaps` serves if the values are traced. `room` is a larger bound to compile for."""
-        vars(self).update(values=frozen(values), index=index)
+        vars(self).update(values=frozen(values), index=index, censored=None)
         if not is_traced(values):
             gaps = count_gaps(self.cells)
             if np.isinf(self.values).any():
@@ -65,7 +72,7 @@ class Data(abc.ABC):
 
     def with_index(self, index: Index) -> Self:
         """The same values at the cells of another index of this shape."""
-        return self._with(self.values, index, self.gaps)
+        return self._with(self.values, index, self.gaps)._flagged(self.censored)
 
     def _with_values(self, values: Numbers) -> Self:
         """Traced values share the bound on gaps, and all that a trace goes on to read of it."""
@@ -74,11 +81,61 @@ class Data(abc.ABC):
         other = self._with(values, self.index, self.most_gaps() if counted else self.gaps)
         if shared:
             vars(other)["_guards"] = self._guards
+        return other._flagged(self.censored)
+
+    def _flagged(self, flags: Numbers | None) -> Self:
+        """With these flags in place of its own, less any in its gaps."""
+        other = object.__new__(type(self))
+        if flags is not None:
+            xp = namespace(flags, self.values)
+            flags = frozen(xp.where(xp.isnan(self.values) | xp.isnan(flags), 0.0, flags))
+        vars(other).update(vars(self), censored=flags)
         return other
+
+    def _censor(self, flags: Numbers) -> None:
+        """Take the user's flags, which are laid out as the values are."""
+        if flags.shape != self.values.shape:
+            raise ValueError(
+                f"censored has shape {flags.shape}, but the values have {self.values.shape}"
+            )
+        if not is_traced(flags, self.values):
+            cells = np.nan_to_num(flags).reshape(self.cells.shape)
+            faults = {
+                "but it must be -1 (at most the value), 0 or 1 (at least)": ~np.isin(
+                    cells, (-1, 0, 1)
+                ),
+                "which has no value; give the limit as its value": np.isnan(self.cells)
+                & (cells != 0),
+            }
+            for fault, wrong in faults.items():
+                if wrong.any():
+                    time, place, variable = np.argwhere(wrong)[0]
+                    raise ValueError(
+                        f"censored is {cells[time, place, variable]:g} for "
+                        f"{self.index.cell_name(time, place)}, {fault}"
+                    )
+        vars(self)["censored"] = self._flagged(flags).censored
 
     @abc.abstractmethod
     def with_values(self, values: Any) -> Self:
-        """The same places, times and covariates with other values."""
+        """The same places, times, covariates and censoring with other values."""
+
+    @abc.abstractmethod
+    def with_censored(self, censored: Any) -> Self:
+        """With these flags, as in the constructor; with `None`, every reading is exact."""
+
+    @property
+    def is_censored(self) -> bool:
+        """Whether any reading is only a bound. Traced flags are taken to hold some."""
+        return self.censored is not None and (is_traced(self.censored) or bool(self.censored.any()))
+
+    def require_exact(self, user: str) -> None:
+        """Raise if `user`, which takes every value for a reading, would be given a bound."""
+        if self.is_censored:
+            raise ValueError(
+                f"{user} cannot take censored readings; fit a st.Model, or take each bound for a "
+                "reading with data.with_censored(None)"
+            )
 
     @abc.abstractmethod
     def select(self, *, times: Any = None, variables: Any = None) -> "Data":
@@ -140,19 +197,25 @@ class Data(abc.ABC):
             return Gaps(*self._guards.bound("gaps", tuple))
         return count_gaps(self.cells)
 
-    def _other_covariates(self) -> list[str]:
+    def _other_facts(self) -> list[str]:
         others = self.covariate_names[len(self.coord_names) :]
-        return [f"covariates {listing(others)}"] if others else []
+        facts = [f"covariates {listing(others)}"] if others else []
+        if isinstance(self.censored, np.ndarray):
+            facts.insert(0, f"{np.count_nonzero(self.censored)} censored")
+        return facts
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], Key[Gaps]]:
-        children = [(jax.tree_util.GetAttrKey(k), getattr(self, k)) for k in ("values", "index")]
+        names = "values", "index", "censored"
+        children = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in names]
         return children, Key.of(None, self._guards, traced=is_traced(self.values))
 
     @classmethod
     def tree_unflatten(cls, key: Key[Gaps], children: Any) -> Self:
-        data, (values, index) = object.__new__(cls), children
+        data, (values, index, censored) = object.__new__(cls), children
         gaps = key.guards.originals[0]
-        vars(data).update(values=values, index=index, gaps=gaps, _guards=key.guards)
+        vars(data).update(
+            values=values, index=index, censored=censored, gaps=gaps, _guards=key.guards
+        )
         changed = isinstance(index, Index) and key.guards is not _COUNTED.get(id(values))
         if changed and eqx.is_inexact_array(values) and not is_traced(values):
             data._count(_recounted(values, 2 if index.listed else 3, gaps))
@@ -165,7 +228,28 @@ class Data(abc.ABC):
         return type(other) is type(self) and bool(eqx.tree_equal(self, other))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _restored, (type(self), self.values, self.index, self.gaps)
+        return _restored, (type(self), self.values, self.index, self.gaps, self.censored)
+
+
+def keeping_flags(edit: Edit) -> Edit:
+    """For a method that picks or joins cells: the flags of censoring go the way of the values."""
+
+    def as_values(given: Any) -> Any:
+        if not isinstance(given, Data):
+            return given
+        flags = 0.0 if given.censored is None else given.censored
+        return given._flagged(None)._with_values(0 * given.values + flags)
+
+    @functools.wraps(edit)
+    def edited(*args: Any, **kwargs: Any) -> Data:
+        found = edit(*args, **kwargs)
+        sources = [x for x in (*args, *kwargs.values()) if isinstance(x, Data)]
+        if all(data.censored is None for data in sources):
+            return found
+        flags = edit(*map(as_values, args), **{k: as_values(x) for k, x in kwargs.items()})
+        return found._flagged(flags.values)
+
+    return cast(Edit, edited)
 
 
 def _recounted(values: Numbers, axes: int, least: Gaps) -> Gaps:
@@ -176,6 +260,8 @@ def _recounted(values: Numbers, axes: int, least: Gaps) -> Gaps:
     return Gaps(*map(max, Gaps.of_masks(np.isnan(np.asarray(values)).reshape(shape)), least))
 
 
-def _restored(kind: type[Data], values: Numbers, index: Index, gaps: Gaps) -> Data:
+def _restored(
+    kind: type[Data], values: Numbers, index: Index, gaps: Gaps, censored: Numbers | None
+) -> Data:
     key = Key.of(None, Guards(lambda: [gaps]), traced=False)
-    return kind.tree_unflatten(key, (frozen(values), index))
+    return kind.tree_unflatten(key, (frozen(values), index, censored))

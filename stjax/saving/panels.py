@@ -36,6 +36,8 @@ def to_record(data: Data) -> dict[str, Any]:
     index, labels = data.index, data.index.labels
     place = {"coords": np.asarray(data.coords), "coord_names": list(data.coord_names)}
     place |= {"lonlat": data.lonlat}
+    if data.censored is not None:
+        place["censored"] = np.asarray(data.censored, np.int8)
 
     def columns(names: tuple[str, ...]) -> dict[str, np.ndarray]:
         return {name: np.asarray(index.covariate(name)) for name in names}
@@ -70,6 +72,7 @@ def to_record(data: Data) -> dict[str, Any]:
 
 def from_record(record: dict[str, Any]) -> Data:
     shared = {name: record[name] for name in ("lonlat", "sites", "variables", "coord_names")}
+    shared["censored"] = record.get("censored")
     shared |= _times(record) if "times" in record else {}
     if "points" in record:
         return Points(record["points"], record["coords"], covariates=record["covariates"], **shared)
