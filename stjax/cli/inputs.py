@@ -103,7 +103,9 @@ def panel(path: Path | list[Path], layout: Layout, form: Format) -> Any:
     options = {
         name: getattr(layout, name) for name in ("step", "duplicates", "unlocated", "scattered")
     }
-    options["variable"] = [] if layout.variable == ["none"] else _split(layout.variable)
+    for name in ("variable", "censored", "limit"):
+        columns = getattr(layout, name)
+        options[name] = [] if columns == ["none"] else _split(columns)
     options["only"] = _pairs(layout.only, "--only") if layout.only else None
     options |= arguments(form)
     if form.site and "+" in form.site:

@@ -41,9 +41,9 @@ def inspect(paths: list[Path], layout: Layout, form: Format, as_json: bool) -> N
         notes.append(("extent", f"{name} from {low:g} to {high:g}"))
     for name, found in facts["variables"].items():
         span = f" from {found['min']:g} to {found['max']:g}" if found["readings"] else ""
-        notes.append(
-            ("variable", f"{name}: {found['readings']:,} readings{span}, {found['gaps']:,} gaps")
-        )
+        bounds = f", {found['censored']:,} censored" if "censored" in found else ""
+        counts = f"{found['readings']:,} readings{span}{bounds}, {found['gaps']:,} gaps"
+        notes.append(("variable", f"{name}: {counts}"))
     if facts["covariates"]:
         notes.append(("covariates", listing(facts["covariates"], 20)))
     _print(notes, layout, form)
@@ -57,6 +57,8 @@ def _facts(data: Any) -> dict[str, Any]:
         variables[name] = {"readings": seen.size, "gaps": values.size - seen.size} | (
             {"min": float(seen.min()), "max": float(seen.max())} if seen.size else {}
         )
+        if data.is_censored:
+            variables[name]["censored"] = int(np.count_nonzero(data.censored[..., at]))
     axes = zip(data.coord_names, data.coords.T, strict=True)
     step = getattr(data, "step", None)
     return {

@@ -60,6 +60,12 @@ class Layout:
     only: Annotated[
         Texts, flag("Read only the rows that hold this; repeat for more.", "COLUMN=TEXT")
     ] = None
+    censored: Annotated[
+        Texts, flag("The column that marks bounds, as by < and >, or 'none'.", "COLUMN")
+    ] = None
+    limit: Annotated[
+        Texts, flag("The column with the limits of censored readings, or 'none'.", "COLUMN")
+    ] = None
     step: Annotated[Text, flag("The time step, such as 1h, 1D, MS or a number.", "STEP")] = None
     duplicates: Annotated[
         str, flag("What to do with repeated readings.", "error|mean|first|last")

@@ -282,12 +282,18 @@ class Panel(Data):
         return self._with(values, index, Gaps(*(count + added for count in self.most_gaps())))
 
     def to_xarray(self) -> "xr.Dataset":
-        """A Dataset with each variable over `(time, site)`, and covariates as coordinates."""
-        return export.to_xarray(np.array(self.values), self.index)
+        """A Dataset with each variable over `(time, site)`, and covariates as coordinates.
+
+        If any reading is censored, each variable's flags are `<variable>_censored`.
+        """
+        return export.to_xarray(np.array(self.values), self.index, self.censored)
 
     def to_frame(self) -> pd.DataFrame:
-        """A long table: `time`, `site`, the variables, then coordinates and covariates."""
-        return export.to_frame(np.array(self.values), self.index)
+        """A long table: `time`, `site`, the variables, then coordinates and covariates.
+
+        If any reading is censored, each variable's flags are `<variable>_censored`.
+        """
+        return export.to_frame(np.array(self.values), self.index, self.censored)
 
     def __repr__(self) -> str:
         span = f"{show(self.times[0])} to {show(self.times[-1])}"

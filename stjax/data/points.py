@@ -193,8 +193,11 @@ class Points(Data):
         )
 
     def to_frame(self) -> pd.DataFrame:
-        """A row for each point: `time`, `site`, the variables, then coordinates and covariates."""
-        return export.to_frame(np.array(self.cells), self.index)
+        """A row for each point: `time`, `site`, the variables, then coordinates and covariates.
+
+        If any reading is censored, each variable's flags are `<variable>_censored`.
+        """
+        return export.to_frame(np.array(self.cells), self.index, self.censored)
 
     def __repr__(self) -> str:
         parts = [f"{len(self)} in ({', '.join(self.coord_names)})"]

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from stjax.data.panel import Panel
+from stjax.data.readings import Data
 from stjax.estimation.wald import normal_quantile
 from stjax.frk.model import AdaptiveFRK, BinnedEncoder
 from stjax.frk.one_time import moment_estimates
@@ -48,6 +49,8 @@ def fixed_rank_krige(
     normal_quantile(level)
     model = AdaptiveFRK(basis, trend, bins, noise=noise, noise_scale=noise_scale)
     check_parameters(model, complete=False)
+    if isinstance(data, Data):  # the encoder says what is wrong with anything else
+        data.require_exact("fixed_rank_krige")
     encoder = BinnedEncoder(model, data)
     if data.shape[0] > 1:
         raise ValueError(

@@ -12,7 +12,13 @@ from stjax.data.labels import listed
 from stjax.estimation.wald import normal_quantile
 from stjax.geostat.global_kriging import kriging
 from stjax.geostat.local_kriging import local_kriging
-from stjax.geostat.surfaces import as_panel, readings_of, site_covariates, surface_design
+from stjax.geostat.surfaces import (
+    as_panel,
+    count_bounds,
+    readings_of,
+    site_covariates,
+    surface_design,
+)
 from stjax.geostat.variogram_fit import VariogramFit
 from stjax.numerics.arrays import in_float64
 from stjax.numerics.parameters import check_parameters
@@ -71,6 +77,8 @@ def krige(
         raise ValueError("give a known mean, or a trend with degree and covariates, not both")
     data = cast(Panel, as_panel(data))
     values = readings_of(data, variable)
+    if count_bounds(data, variable):
+        data.require_exact("krige")
     if len(values) > 1:
         raise ValueError(
             f"krige takes one time, but the data have {len(values)}; choose one with "

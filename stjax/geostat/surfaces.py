@@ -32,6 +32,10 @@ def as_panel(data: Any) -> Any:
     check_cells(int(np.prod(shape)), "these points, arranged by time and place,")
     values = np.full(shape, np.nan)
     values[row, column] = data.values
+    censored = None
+    if data.is_censored:
+        censored = np.zeros(shape)
+        censored[row, column] = data.censored
     table = site_table(data.index)
     steady = table.loc[:, (table.groupby(column).nunique() <= 1).all()].iloc[first]
     named = data.sites is not None and pd.Index(data.sites[first]).is_unique
@@ -45,6 +49,7 @@ def as_panel(data: Any) -> Any:
             name: steady[name].to_numpy()[None] for name in steady if name not in data.coord_names
         },
         coord_names=data.coord_names,
+        censored=censored,
     )
 
 
@@ -59,6 +64,14 @@ def readings_of(data: Panel, variable: str | None) -> np.ndarray:
     if np.isnan(values).all():
         raise ValueError(f"the data hold no reading of {data.variables[index]!r}")
     return values
+
+
+def count_bounds(data: Panel, variable: str | None) -> int:
+    """How many of the readings that `readings_of` gives are censored."""
+    if data.censored is None:
+        return 0
+    index = 0 if variable is None else find(data.variables, [variable], "variable")[0]
+    return int(np.count_nonzero(np.asarray(data.censored)[:, :, index]))
 
 
 def site_covariates(places: Index, data: Index) -> pd.DataFrame:

@@ -14,7 +14,13 @@ from stjax.geostat.empirical import (
     empirical_covariogram,
     empirical_variogram,
 )
-from stjax.geostat.surfaces import as_panel, readings_of, site_covariates, surface_design
+from stjax.geostat.surfaces import (
+    as_panel,
+    count_bounds,
+    readings_of,
+    site_covariates,
+    surface_design,
+)
 from stjax.geostat.variogram_fit import VariogramWarning
 from stjax.space.bases import Polynomial, as_count
 from stjax.space.sites import Sites
@@ -37,6 +43,7 @@ def variogram(
     """The empirical semivariogram, pooled over time. Pairs with a gap are left out.
 
     Points count as simultaneous within a step, or within a tenth of the period if times are uneven.
+    Censored readings are taken at their limits, with a warning.
 
     Args:
         bins: The number of distance bins, 15 by default, or their edges.
@@ -89,6 +96,13 @@ def _residuals(
     """The sites that have readings, and those readings less any trend."""
     data = as_panel(data)
     values = readings_of(data, variable)
+    if bounds := count_bounds(data, variable):
+        warnings.warn(
+            f"{bounds:,} of the {np.isfinite(values).sum():,} readings are censored and are taken "
+            "at their limits, which distorts the variance; st.fit treats them as bounds",
+            VariogramWarning,
+            stacklevel=3,
+        )
     used = np.flatnonzero(np.isfinite(values).any(axis=0))
     if len(used) > as_count(max_sites, "max_sites", 4):
         warnings.warn(

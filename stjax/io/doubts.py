@@ -77,8 +77,9 @@ def warn_of_flags(where: str, columns: dict[str, list[str]]) -> None:
     others = f", like {listing(list(columns)[1:], 6)}," if len(columns) > 1 else ""
     guess(
         f"{where}: {name!r} ({listing(texts, 4)}){others} may flag readings as invalid, or as only "
-        "a limit of detection, but all readings are taken as measured; choose those to keep with "
-        "only="
+        "a limit of detection, but is not used, so numbers are taken as measured and empty cells "
+        "as gaps; name qualifiers with censored= and limits with limit=, or choose the readings "
+        "to keep with only="
     )
 
 

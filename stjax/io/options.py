@@ -16,6 +16,7 @@ SCOPES = {
     "site": "tables and lists of stations",
     "variable": "a column or a dimension that names the variables",
     "only": "tables and xarray data",
+    "limit": "censored readings",
     "step": "readings that have times",
     "timezone": "readings that have times",
     "dayfirst": "dates that are written as text",
@@ -56,6 +57,8 @@ class Options:
     duplicates: str = "error"
     unlocated: str = "error"
     scattered: bool | None = None
+    censored: Any = None
+    limit: Any = None
 
     def __post_init__(self) -> None:
         choices = {
@@ -97,5 +100,5 @@ class Options:
     def column_names(self) -> list[str]:
         """The columns that the user has named."""
         time = list(self.time.values()) if isinstance(self.time, Mapping) else self.time
-        given = (time, self.site, self.coords, self.variable)
+        given = (time, self.site, self.coords, self.variable, self.censored, self.limit)
         return [str(name) for argument in given for name in listed(argument)]

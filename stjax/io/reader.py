@@ -23,6 +23,7 @@ from stjax.io.layout.ragged import as_long_frame
 from stjax.io.layout.scattered import as_points
 from stjax.io.options import OF_ONE_FILE, Options
 from stjax.io.places import load_places
+from stjax.io.qualifiers import exported_as_signed
 from stjax.io.readings import Readings
 from stjax.io.several import expanded, joined_tables, name_unused_keys
 from stjax.io.stacking import compare_units, joined_datasets
@@ -54,6 +55,8 @@ def read(
     header: Any = None,
     names: Any = None,
     scattered: bool | None = None,
+    censored: Any = None,
+    limit: Any = None,
 ) -> Any:
     """A Panel from a wide or long table, or from xarray data; or Points, where no Panel fits.
 
@@ -95,6 +98,11 @@ def read(
         names: The column names, if `source` has no header, or in place of that at `header`.
         scattered: `True` asks for Points and `False` for a Panel. By default, Points are for
             uneven times, moving stations, and places that seldom recur in a large table.
+        censored: The column that says which readings are only bounds, by `<` and `>`, by -1, 0
+            and 1, or by true for below the limit. A list gives one for each column of readings,
+            and `[]` says that there is none. Cells such as `<0.5` need no column.
+        limit: The column with the limit of each censored reading whose own cell has no number;
+            or a list, as for `censored`.
     """
     options = Options(
         time=time,
@@ -116,6 +124,8 @@ def read(
         duplicates=duplicates,
         unlocated=unlocated,
         scattered=scattered,
+        censored=censored,
+        limit=limit,
     )
     with checking(options.given):
         stations = None
@@ -161,7 +171,7 @@ def _why_no_panel(found: Readings | Records) -> str | None:
         and len(distinct) * sites * (len(found.variables) + len(found.covariates)) > MAX_CELLS
     ):
         return "its places seldom recur"
-    if isinstance(found, Records) and not found.named and _seldom_recur(found):
+    if isinstance(found, Records) and (sparse or not found.named) and _seldom_recur(found):
         # Samples taken side by side have no cells of their own in a Panel.
         cells = pd.MultiIndex.from_arrays([times, found.place, found.kinds])
         if found.table.options.duplicates == "error" and cells.has_duplicates:
@@ -200,7 +210,7 @@ def _readings(
     with contextlib.ExitStack() as opened:
         for label, part in several or [(None, source)]:
             name, content = load(part, label or "the data", options)
-            own, flags = options, frozenset()
+            own, flags, signed = options, frozenset(), frozenset()
             if is_xarray(content):
                 if content is not part:
                     opened.callback(content.close)
@@ -213,8 +223,9 @@ def _readings(
                 readings = content.attrs.get("readings", [])
                 value = readings if len(readings) == 1 else value
                 own = netcdf.with_stated_degrees(data, options) if sites is None else options
-                flags = netcdf.flags(data)
-            tables.append((label, dataclasses.replace(as_table(name, content, own), flags=flags)))
+                flags, signed = netcdf.flags(data), exported_as_signed(data)
+            table = as_table(name, content, own)
+            tables.append((label, dataclasses.replace(table, flags=flags, signed=signed)))
             del content
         if datasets and tables:
             raise ValueError(

@@ -12,9 +12,10 @@ from stjax.io.stations import Stations
 
 @dataclasses.dataclass(frozen=True)
 class Readings:
-    """`(time, site, variable)` values, with one row of `stations` for each site."""
+    """`(time, site, variable)` arrays as in `Bounded`, with a row of `stations` for each site."""
 
     values: np.ndarray
+    sides: np.ndarray
     times: Any
     variables: list[str]
     stations: Stations
@@ -45,11 +46,12 @@ class Readings:
             "step": step,
             "coord_names": names,
         }
+        shape = (len(self.times), *(self.lattice_shape or [len(frame)]), -1)
+        if self.sides.any():
+            options["censored"] = self.sides.reshape(shape)
         try:
-            if self.lattice_shape is None:
-                return Panel(self.values, **options)
-            shape = (len(self.times), *self.lattice_shape, -1)
-            return Panel.lattice(self.values.reshape(shape), **options)
+            make = Panel if self.lattice_shape is None else Panel.lattice
+            return make(self.values.reshape(shape), **options)
         except ValueError as error:
             at_fault = sites_name if str(error).startswith("station") else where
             raise ValueError(f"{at_fault}: {error}") from None

@@ -97,6 +97,8 @@ EFFECTS = {
 PARTIAL = {
     "time": ("never", KINDS, "no column 'never'"),
     "step": ("never", KINDS, "step.*never"),
+    "censored": ("never", KINDS, "no column 'never'"),
+    "limit": ("never", KINDS, "no column 'never'"),
     "variable": ("never", KINDS - ARRAYS, "no column 'never'"),
     "sheet": ("never", BOOK, "no sheet 'never'"),
     "header": (99, TEXT | BOOK, "header=99"),

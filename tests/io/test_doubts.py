@@ -26,7 +26,7 @@ LONG = pd.DataFrame({"date": np.repeat(DAYS, 2), "station": ["A", "B"] * 2, "lea
         ("QN_3", [10, 10, 1, 10]),
         ("ResultDetectionConditionText", ["", "Present Above", "", ""]),
         ("detection_limit", [0.5] * 4),
-        ("Vorzeichen", ["", "<", "", ""]),
+        ("Vorzeichen", ["", "<", "ca.", ""]),
         ("note", ["invalid"] * 4),
     ],
 )
@@ -67,12 +67,6 @@ def test_flags_beside_wide_columns_and_in_xarray_are_named():
         with pytest.warns(st.ReadWarning, match=r"'mark' \('1', '4'\)"):
             st.read(source, SITES, "lead")
         assert np.nansum(st.read(source, SITES, "lead", only={"mark": 1}).values) == 7
-
-
-@pytest.mark.parametrize("bound", ["<0.5", "< 0,5", ">200", "<LOD", "ND"])
-def test_a_bound_among_the_readings_is_called_one(bound):
-    with pytest.raises(ValueError, match=r"row 1, column 'lead'.*only a bound"):
-        st.read(LONG.assign(lead=["1", bound, "3", "4"]), SITES)
 
 
 def test_a_column_of_mostly_bounds_is_not_passed_over_for_another():

@@ -16,6 +16,7 @@ from stjax.data.limits import check_cells
 from stjax.io.account import guess, note
 from stjax.io.doubts import name_flags
 from stjax.io.tables import cells
+from stjax.io.tables.bounds import is_bound, split_bound
 from stjax.io.tables.table import Table
 from stjax.io.timing.finding import Parts, finer
 from stjax.io.timing.joining import written_times
@@ -86,7 +87,7 @@ def melted(
         quantity
         for quantity, family in families.items()
         if not is_flag(quantity) and "flag" not in key(quantity)
-        if all(cells.is_numeric(table, name) for name in family.values())
+        if _holds_readings(table, list(family.values()))
     ] or list(families)[:1]
     families = {quantity: families[quantity] for quantity in numeric}
     asked = [str(name) for name in listed(value)]
@@ -133,11 +134,26 @@ def melted(
             if not exists.all():
                 _check_blank(table.take(~exists), name)
                 raw[name] = raw[name].astype(object).where(exists, "")
-        values = np.full((len(table), len(labels)), np.nan)
-        values[:, at] = cells.numbers(dataclasses.replace(table, columns=raw), list(raw))
+        found = cells.readings(dataclasses.replace(table, columns=raw), list(raw))
+        if found.sides.any():  # the cells stay as written, and the long table reads their bounds
+            values = np.full((len(table), len(labels)), None)
+            values[:, at] = np.stack([column.to_numpy(object) for column in raw.values()], axis=1)
+        else:
+            values = np.full((len(table), len(labels)), np.nan)
+            values[:, at] = found.values
         added[quantity or "value"] = values.ravel()
     long = long.beside(added)
     return long if real.all() else long.take(real), parts, value
+
+
+def _holds_readings(table: Table, names: list[str]) -> bool:
+    """Whether these columns do. At some times, nothing may have been detected anywhere."""
+    rest = [name for name in names if not cells.may_be_readings(table, name)]
+    gaps = cells.markers_of(table.options)
+    texts = (text for name in rest for text in table.distinct(name)[1])
+    if not all(is_bound(text) or text.lower() in gaps for text in texts):
+        return False
+    return not rest or any(table.first(name, len(table)) for name in names if name not in rest)
 
 
 def _families(names: list[str], role: str) -> Families:
@@ -188,7 +204,7 @@ def _check_blank(table: Table, name: str) -> None:
     declared = [str(marker) for marker in listed(table.options.missing)]
     for row, text in enumerate(table.text(name)):
         if (
-            re.fullmatch(r"-?[\d.,]+", text)
+            re.fullmatch(r"-?[\d.,]+", split_bound(text)[1])
             and not re.fullmatch(r"-?[0.,]*|-?[9.,]{2,}0*|-[\d.]{4,}|-[19]", text)
             and text not in declared
         ):

@@ -13,6 +13,7 @@ from stjax.io.layout.across import find_across, melted, stated_across
 from stjax.io.layout.long import Records, parse_long
 from stjax.io.layout.subsets import only_rows
 from stjax.io.layout.wide import from_wide
+from stjax.io.qualifiers import with_signed
 from stjax.io.readings import Readings
 from stjax.io.stations import plain_id, possible_ids
 from stjax.io.tables import cells
@@ -22,7 +23,7 @@ from stjax.io.timing.finding import Parts, find_time
 
 def from_table(table: Table, sites: Table | None, value: Any) -> Readings | Records:
     """The readings in `table`, placed by its own coordinates or by the table of `sites`."""
-    table = _with_joined_ids(only_rows(table))
+    table = _with_joined_ids(only_rows(with_signed(table)))
     applied(table.options, "site")
     sites = None if sites is None else _with_joined_ids(sites, needed=False)
     options, ids = table.options, possible_ids(sites)

@@ -14,21 +14,35 @@ from stjax.data.columns import (
     named,
     pick,
 )
+from stjax.data.export import flag_name
 from stjax.data.labels import listed, listing
 from stjax.data.lattice import find_lattice
 from stjax.data.limits import check_cells
 from stjax.data.times import show
-from stjax.io import doubts
+from stjax.io import doubts, qualifiers
 from stjax.io.account import applied, note
+from stjax.io.censoring import censor
 from stjax.io.formats import netcdf
 from stjax.io.layout.repeats import Slots
 from stjax.io.layout.subsets import only_cells, split_variables
 from stjax.io.options import Options
 from stjax.io.readings import Readings, at_rows
 from stjax.io.stations import Stations, as_stations, match
+from stjax.io.tables.bounds import Bounded
 from stjax.io.tables.cells import without_markers
 from stjax.io.tables.table import Table, as_text
 from stjax.io.timing.axes import along_time, axis_times, time_dimension
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _Cells(Table):
+    """`(time, site)` arrays as a table with a row for each cell. `lines` number the sites."""
+
+    times: pd.Index
+
+    def place(self, row: Any, column: str | None = None) -> str:
+        time = show(self.times[row * len(self.times) // len(self)])
+        return f"{self.name}, {column!r} at {time} and site number {self.lines[row]}"
 
 
 def from_xarray(
@@ -45,7 +59,7 @@ def from_xarray(
         data, time = data.drop_vars("time", errors="ignore").expand_dims(time=[0]), "time"
     else:
         applied(options, "step")
-    chosen = _value_variables(data, time, where, value)
+    chosen = _value_variables(data, time, where, value, options)
     space = _space_dimensions(data, chosen, time, where)
     data = data.squeeze([d for d in data.dims if d not in (time, *space) and data.sizes[d] == 1])
     dims = (time, *space)
@@ -65,7 +79,7 @@ def from_xarray(
 
     wanted = _all_of(masks, {dim: data.sizes[dim] for dim in dims}, where)
 
-    def flat(name: str, suspect: bool = True) -> np.ndarray:
+    def decoded(name: str) -> np.ndarray:
         variable = data.variables[name]
         over = [d for d in dims if d in variable.dims or (d in space and variable.dims != (time,))]
         array = variable.set_dims({d: data.sizes[d] for d in over}).to_numpy()
@@ -73,13 +87,17 @@ def from_xarray(
         if array.dtype.kind not in "biuf":
             texts = [as_text(cell) or None for cell in array.ravel()]
             return np.array(texts, dtype=object).reshape(array.shape)
+        array = array.astype(np.float64)
+        return netcdf.valid(array, variable, f"{where}, {name!r}") if options.masks else array
+
+    def flat(name: str, suspect: bool = True) -> np.ndarray:
+        array = decoded(name)
+        if array.dtype == object:
+            return array
 
         def place(at: Any) -> str:
             return f"{where}, {name!r} at {show(times[at[0]])} and site number {at[1]}"
 
-        array = array.astype(np.float64)
-        if options.masks:
-            array = netcdf.valid(array, variable, f"{where}, {name!r}")
         if name in chosen and masks:
             array = np.where(wanted, array, np.nan)
         return without_markers(array, options, place, suspect=suspect)
@@ -109,12 +127,39 @@ def from_xarray(
         stations = stations._replace(frame=stations.frame.set_axis(ids[np.argsort(keep)]))
 
     others = [n for n in usable if n not in (*chosen, label, *stations.coordinates.names)]
+    values, sides = Bounded.exact(np.empty((shape[0], len(keep), len(chosen))))
+    np.stack([flat(name)[:, keep] for name in chosen], axis=-1, out=values)
+    claimed = qualifiers.claimed([*chosen, *others], options, where)
+    if claimed or any(data[name].dtype.kind in "OSU" for name in others if name in full):
+        # Cells that only= leaves out lose their qualifiers, which would ask for limits.
+        beside = {
+            name: np.broadcast_to(np.where(wanted, decoded(name), np.nan), shape)[:, keep]
+            for name in others
+            if name in claimed or name in full
+        }
+        arrays = {name: values[..., at] for at, name in enumerate(chosen)} | beside
+        columns = {name: pd.Series(array.ravel()) for name, array in arrays.items()}
+        lines, signed = np.tile(keep, shape[0]), _signed(source, claimed)
+        cells = _Cells(where, columns, lines, "row", options, signed=signed, times=pd.Index(times))
+        views = Bounded(values, sides).reshape(len(cells), -1).columns(chosen)
+        spent = censor(cells, views, list(beside))
+        others = [name for name in others if name not in spent]
     covariates = {name: flat(name) for name in others}
     covariates = {n: a[:, keep] if a.shape[1] == shape[1] else a for n, a in covariates.items()}
-    values = np.stack([flat(name)[:, keep] for name in chosen], axis=-1)
     _name_flags(covariates, values, netcdf.flags(data), where, options)
-    readings = Readings(values, times, chosen, at_rows(stations, rows[keep]), covariates, lattice)
+    stations = at_rows(stations, rows[keep])
+    readings = Readings(values, sides, times, chosen, stations, covariates, lattice)
     return _each_time_once(readings, where, options)
+
+
+def _signed(data: Any, names: list[str]) -> frozenset[str]:
+    """The qualifiers that hold a -1 anywhere, or that are stated to be the flags of a Panel."""
+    signed = set(qualifiers.exported_as_signed(data))
+    for name in set(names) & set(data.variables):
+        texts = map(as_text, pd.unique(data[name].to_numpy().ravel()))
+        if -1 in map(qualifiers.code_of, texts):
+            signed.add(name)
+    return frozenset(signed)
 
 
 def _all_of(masks: list[Any], sizes: dict[str, int], where: str) -> np.ndarray:
@@ -141,7 +186,8 @@ def _name_flags(
 ) -> None:
     read, doubtful = ~np.isnan(values).all(axis=2), {}
     for name, array in covariates.items():
-        if name in stated or doubts.may_qualify(name):
+        worded = array.dtype == object and array.shape == read.shape
+        if name in stated or worded or doubts.may_qualify(name):
             texts, beside = (
                 [as_text(cell) for cell in pd.unique(cells)[:1000]]
                 for cells in (array.ravel(), np.broadcast_to(array, read.shape)[read])
@@ -157,25 +203,31 @@ def _each_time_once(readings: Readings, where: str, options: Options) -> Reading
     if options.duplicates == "error" or len(times) == len(codes):
         return readings
     slots = Slots(Table(where, {}, np.arange(len(codes)), "row", options), codes, len(times))
-    values = slots.fill(readings.values).reshape(len(times), *readings.values.shape[1:])
+    values, sides = slots.fill_readings(
+        Bounded(readings.values, readings.sides), lambda row: f"time {show(times[codes[row]])}"
+    ).reshape(len(times), *readings.values.shape[1:])
     covariates = {n: slots.fill(a) if len(a) > 1 else a for n, a in readings.covariates.items()}
-    return dataclasses.replace(readings, values=values, times=times, covariates=covariates)
+    return dataclasses.replace(
+        readings, values=values, sides=sides, times=times, covariates=covariates
+    )
 
 
-def _value_variables(data: Any, time: str, where: str, value: Any) -> list[str]:
+def _value_variables(data: Any, time: str, where: str, value: Any, options: Options) -> list[str]:
     names = [str(name) for name in data.data_vars]
     if listed(value):
         chosen = [pick(names, name, where) for name in listed(value)]
     else:
         bounds = [(v.attrs | v.encoding).get("bounds") for v in data.variables.values()]
         placing = [name for pair in coordinate_pairs(names) for name in pair.names]
+        apart = bounds + placing + qualifiers.claimed(map(str, data.variables), options, where)
         chosen = [
             name
             for name in names
-            if name not in bounds + placing and time in data[name].dims and data[name].ndim > 1
+            if name not in apart and time in data[name].dims and data[name].ndim > 1
             if data[name].dtype.kind in "biuf"
         ]
-        if len(chosen) != 1:
+        flagged = chosen and all(flag_name(name) in names for name in chosen)
+        if len(chosen) != 1 and not flagged:
             raise ValueError(
                 f"{where} has {len(chosen)} variables over time and space among {listing(names)}; "
                 "choose the readings with value="

@@ -17,15 +17,19 @@ from stjax.data.columns import (
     time_role,
 )
 from stjax.data.covariates import reduced
+from stjax.data.export import flag_name
 from stjax.data.labels import listed, listing
 from stjax.data.limits import check_cells
 from stjax.data.times import show
 from stjax.io.account import guess, is_inspecting, note
+from stjax.io.censoring import censor
 from stjax.io.doubts import doubt_places, name_clocks, name_flags
 from stjax.io.layout.repeats import Slots, find_variables, is_counter
+from stjax.io.qualifiers import claimed
 from stjax.io.readings import Readings, at_rows
 from stjax.io.stations import Stations, as_stations, check_rows, match, site_codes, unplaced
 from stjax.io.tables import cells
+from stjax.io.tables.bounds import Bounded
 from stjax.io.tables.table import INDEX, Table, first_rows
 from stjax.io.timing.finding import Parts
 from stjax.io.timing.joining import read_times
@@ -62,7 +66,7 @@ class Records:
     stations: Stations
     kinds: np.ndarray
     levels: list[str]
-    values: dict[str, np.ndarray]
+    values: dict[str, Bounded]
     covariates: list[str]
     named: bool
 
@@ -89,7 +93,7 @@ class Records:
         by_cell = Slots(table, cell, size)
         slots = by_cell if count == 1 else Slots(table, cell * count + self.kinds, size * count)
         slots.settle(self.covariates, self.describe, "; or keep every row with scattered=True")
-        cubes = [slots.fill(column).reshape(*shape, count) for column in self.values.values()]
+        values, sides = self.filled(slots).reshape(*shape, -1)
         covariates = {}
         for name in self.covariates:
             column = cells.covariate(table, name)
@@ -97,8 +101,12 @@ class Records:
                 covariates[name] = reduced(by_cell.fill(column).reshape(shape))
             else:
                 note("passed over", f"column {name!r}, which differs between the variables")
-        values = cubes[0] if len(cubes) == 1 else np.concatenate(cubes, axis=-1)
-        return Readings(values, labels, self.variables, self.stations, covariates)
+        return Readings(values, sides, labels, self.variables, self.stations, covariates)
+
+    def filled(self, slots: Slots) -> Bounded:
+        """`(cell, variable)` readings, from slots that count the levels within each cell."""
+        parts = [slots.fill_readings(column, self.describe) for column in self.values.values()]
+        return Bounded.joined([part.reshape(-1, len(self.levels)) for part in parts])
 
     def describe(self, row: int) -> str:
         """The place and time of a row, for a message."""
@@ -153,16 +161,16 @@ def parse_long(
         present, place = np.unique(place[keep], return_inverse=True)
         used, levels, asked = used[present], asked, []
     chosen = _value_columns(table, others, asked, bool(naming))
-    values = {
-        given: cells.numbers(table, [name])[:, 0]
-        for given, name in zip(asked or chosen, chosen, strict=True)
-    }
+    columns = {name: cells.readings(table, [name]).reshape(-1) for name in chosen}
+    rest = [name for name in others if name not in chosen]
+    spent = censor(table, columns, rest)
+    rest = [name for name in rest if name not in spent]
+    values = {given: columns[name] for given, name in zip(asked or chosen, chosen, strict=True)}
     _check_units(table, others, kinds, len(levels))
     note("layout", "long: a row for each station and time" if time else "a row for each place")
     note("stations", f"column {site!r}" if site is not None else "told apart by their places")
     note("readings", listing(chosen))
-    rest = [name for name in others if name not in chosen]
-    name_flags(table, rest, np.logical_or.reduce([~np.isnan(column) for column in values.values()]))
+    name_flags(table, rest, np.logical_or.reduce([~np.isnan(c.values) for c in values.values()]))
     name_clocks(table, time, rest)
     stations = at_rows(stations, used)
     return Records(
@@ -176,10 +184,15 @@ def _value_columns(table: Table, others: list[str], asked: list[str], stacked: b
     if stacked and (usual := named(others, _VALUE_NAMES)):
         return usual[:1]
     placing = {name for pair in coordinate_pairs(others) for name in pair.names}
-    rest = [name for name in others if name not in placing]
-    candidates = [name for name in rest if cells.is_numeric(table, name)] or rest
+    qualifying = claimed(table.columns, table.options, table.name)
+    rest = [name for name in others if name not in placing and name not in qualifying]
+    candidates = [name for name in rest if cells.may_be_readings(table, name)] or rest
     if not candidates:
         raise ValueError(f"{table.name} has no column of readings, only {listing(table.columns)}")
+    if flagged := [name for name in candidates if flag_name(name) in others]:
+        if flagged != candidates:
+            guess(f"{table.name}: the readings are taken to be {listing(flagged)}; see value=")
+        return flagged
     if len(candidates) > 1:
         likely = [
             name

@@ -13,6 +13,7 @@ from stjax.data.covariates import blank
 from stjax.data.labels import listed, listing
 from stjax.io.account import applied, guess, note
 from stjax.io.tables import cells
+from stjax.io.tables.bounds import Bounded
 from stjax.io.tables.table import Table, first_rows
 
 _SURE_NAMES = tuple(
@@ -121,6 +122,29 @@ class Slots:
         merged = pd.DataFrame(values, dtype=values.dtype).groupby(self.slot).agg(how)
         filled[merged.index.to_numpy()] = merged.to_numpy()
         return filled
+
+    def fill_readings(self, readings: Bounded, describe: Callable[[int], str]) -> Bounded:
+        """As `fill`, with each side from the row that gives the value. A bound has no mean."""
+        values, sides = readings.reshape(len(self.slot), -1)
+        filled = self.fill(values)
+        if not sides.any():
+            return Bounded.exact(filled)
+        sides = np.where(np.isnan(values), np.nan, sides)
+        if self.shared and self.table.options.duplicates == "mean":
+            first = [pd.DataFrame(a).groupby(self.slot).transform("first") for a in (values, sides)]
+            value, side = (frame.to_numpy() for frame in first)
+            differs = (sides != side) | ((sides != 0) & (values != value))
+            if (rows := (differs & ~np.isnan(values)).any(axis=1)).any():
+                row = int(rows.argmax())
+                raise ValueError(
+                    f"{self.table.place(row)}: the duplicate readings for {describe(row)} differ "
+                    "and one is censored, so they have no mean; give duplicates='first' or "
+                    "'last', or remove one"
+                )
+            # The mean of equal limits may be off by a rounding.
+            row, column = np.nonzero(np.nan_to_num(sides))
+            filled[self.slot[row], column] = values[row, column]
+        return Bounded(filled, np.nan_to_num(self.fill(sides)).astype(np.int8))
 
     def settle(self, columns: list[str], describe: Callable[[int], str], last: str = "") -> None:
         """Refuse shared cells unless told what to do. Averaging is advised only for rows that

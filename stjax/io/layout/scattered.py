@@ -11,13 +11,14 @@ from stjax.io.layout.repeats import Slots
 from stjax.io.readings import Readings
 from stjax.io.stations import Stations
 from stjax.io.tables import cells
+from stjax.io.tables.bounds import Bounded
 from stjax.io.tables.table import first_rows
 
 
 class _Samples(NamedTuple):
-    """`(point, variable)` values, and for each point its time, its station and its covariates."""
+    """`(point, variable)` readings, and for each point its time, station and covariates."""
 
-    values: np.ndarray
+    readings: Bounded
     times: pd.Index | None
     place: np.ndarray
     covariates: dict[str, np.ndarray]
@@ -29,7 +30,7 @@ def as_points(source: Records | Readings, where: str, step: Any) -> Points:
     `where` names the source in messages.
     """
     samples = _of_rows(source) if isinstance(source, Records) else _of_cells(source)
-    values, times, place, covariates = samples
+    (values, sides), times, place, covariates = samples
     if np.isnan(values).all():
         raise ValueError(f"{where} has no readings: every value is missing")
     stations: Stations = source.stations
@@ -47,6 +48,7 @@ def as_points(source: Records | Readings, where: str, step: Any) -> Points:
             sites=np.asarray(frame.index.astype(str))[place] if named else None,
             step=step,
             coord_names=names,
+            censored=sides if sides.any() else None,
         )
     except ValueError as error:
         raise ValueError(f"{where}: {error}") from None
@@ -65,7 +67,7 @@ def _of_rows(rows: Records) -> _Samples:
     by_point = Slots(table, point, len(first))
     slots = Slots(table, point * levels + rows.kinds, len(first) * levels)
     slots.settle(rows.covariates, rows.describe)
-    values = np.hstack([slots.fill(column).reshape(-1, levels) for column in rows.values.values()])
+    readings = rows.filled(slots)
     columns = {name: cells.covariate(table, name) for name in rows.covariates}
     covariates = {
         name: by_point.fill(column)[:, 0]
@@ -73,7 +75,7 @@ def _of_rows(rows: Records) -> _Samples:
         if levels == 1 or by_point.agree(column)
     }
     return _Samples(
-        values, rows.times[first] if rows.timed else None, rows.place[first], covariates
+        readings, rows.times[first] if rows.timed else None, rows.place[first], covariates
     )
 
 
@@ -83,4 +85,5 @@ def _of_cells(grid: Readings) -> _Samples:
         name: np.broadcast_to(array, grid.values.shape[:2])[time, place]
         for name, array in grid.covariates.items()
     }
-    return _Samples(grid.values[time, place], pd.Index(grid.times)[time], place, covariates)
+    readings = Bounded(grid.values[time, place], grid.sides[time, place])
+    return _Samples(readings, pd.Index(grid.times)[time], place, covariates)

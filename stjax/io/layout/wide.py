@@ -24,11 +24,14 @@ from stjax.data.labels import listed, listing
 from stjax.data.limits import check_cells
 from stjax.data.times import show
 from stjax.io.account import guess, is_inspecting, note
+from stjax.io.censoring import censor
 from stjax.io.doubts import name_clocks, name_flags
 from stjax.io.layout.repeats import Slots, find_variables, is_counter
+from stjax.io.qualifiers import claimed
 from stjax.io.readings import Readings, at_rows
 from stjax.io.stations import as_stations, match, plain_id, possible_ids, unplaced
 from stjax.io.tables import cells
+from stjax.io.tables.bounds import Bounded
 from stjax.io.tables.table import INDEX, Level, Table
 from stjax.io.timing.finding import Parts
 from stjax.io.timing.joining import read_times
@@ -36,7 +39,9 @@ from stjax.io.timing.joining import read_times
 
 def from_wide(table: Table, time: Parts, sites: Table | None, value: Any) -> Readings:
     """The readings of a table whose header names the stations."""
-    names = [name for name in table.columns if name not in time.values() and name != INDEX]
+    untimed = [name for name in table.columns if name not in time.values() and name != INDEX]
+    qualifying = set(claimed(untimed, table.options, table.name))
+    names = [name for name in untimed if name not in qualifying]
     table, in_table = _split_coordinate_rows(table, next(iter(time.values())), names)
     ids = possible_ids(sites)
     spare = [name for name in names if plain_id(name) not in ids and _is_spare(table, name, ids)]
@@ -46,7 +51,8 @@ def from_wide(table: Table, time: Parts, sites: Table | None, value: Any) -> Rea
     if grouped := _by_levels(table, names, ids):
         notes = []
     else:
-        notes = [n for n in names if plain_id(n) not in ids and not cells.is_numeric(table, n)]
+        holds_readings = cells.is_numeric if ids else cells.may_be_readings
+        notes = [n for n in names if plain_id(n) not in ids and not holds_readings(table, n)]
         notes = [] if notes == names else notes
         grouped = {name: (name, "") for name in names if name not in notes}
     sites = next(
@@ -75,18 +81,23 @@ def from_wide(table: Table, time: Parts, sites: Table | None, value: Any) -> Rea
     kinds, levels, naming = find_variables(table, lambda: step, notes)
     check_cells(len(distinct) * len(levels) * len(grouped), table.name)
     slots = Slots(table, step * len(levels) + kinds, len(distinct) * len(levels))
-    variables: dict[str, np.ndarray] = {}
-    read = {}
-    for kind in dict.fromkeys(kind for _, kind in grouped.values()):
-        own = [name for name, pair in grouped.items() if pair[1] == kind]
-        read[kind] = [place[grouped[name][0]] for name in own], cells.numbers(table, own)
+    read, spent = _read_columns(table, grouped, [name for name in untimed if name not in grouped])
+    labels, notes = ([name for name in own if name not in spent] for own in (labels, notes))
+
+    def describe(row: int) -> str:
+        return f"time {show(times[row])}"
+
     # Files that each hold some of the stations repeat the times, but no reading.
-    if table.files is None or any(slots.clash(values) for _, values in read.values()):
-        slots.settle(labels, lambda row: f"time {show(times[row])}")
-    for kind, (columns, values) in read.items():
-        cube = np.full((len(distinct), len(levels), len(place)), np.nan)
-        cube[:, :, columns] = slots.fill(values).reshape(len(distinct), len(levels), -1)
-        variables |= {f"{level} {kind}".strip(): cube[:, at] for at, level in enumerate(levels)}
+    if table.files is None or any(slots.clash(found.values) for _, found in read.values()):
+        slots.settle(labels, describe)
+    variables: dict[str, Bounded] = {}
+    for kind, (own, found) in read.items():
+        columns = [place[grouped[name][0]] for name in own]
+        values, sides = Bounded.exact(np.full((len(distinct), len(levels), len(place), 1), np.nan))
+        filled = slots.fill_readings(found, describe).reshape(len(distinct), len(levels), -1, 1)
+        values[:, :, columns], sides[:, :, columns] = filled
+        for at, level in enumerate(levels):
+            variables[f"{level} {kind}".strip()] = Bounded(values[:, at], sides[:, at])
     chosen = list(variables)
     if len(chosen) > 1 and listed(value):
         chosen = [pick(variables, name, table.name) for name in listed(value)]
@@ -95,18 +106,32 @@ def from_wide(table: Table, time: Parts, sites: Table | None, value: Any) -> Rea
     covariates = {
         n: by_time.fill(c) for n, c in covariates.items() if not naming or by_time.agree(c)
     }
-    used = {*grouped, *time.values(), *naming, *wanted, INDEX}
+    used = {*grouped, *time.values(), *naming, *wanted, *spent, INDEX}
     unused = [name for name in table.columns if name not in used]
     name_flags(table, unused)
     name_clocks(table, time, unused)
     note("layout", "wide: a column for each station")
+    values, sides = Bounded.joined([variables[name] for name in chosen])
     return Readings(
-        np.stack([variables[name] for name in chosen], axis=-1),
+        values,
+        sides,
         distinct,
         [str(name) for name in listed(value)] or [name or "value" for name in chosen],
         at_rows(stations, rows[rows >= 0]),
         covariates,
     )
+
+
+def _read_columns(
+    table: Table, grouped: dict[str, tuple[str, str]], others: list[str]
+) -> tuple[dict[str, tuple[list[str], Bounded]], list[str]]:
+    """Each variable's columns with their readings, and those of the `others` that censor them."""
+    read, columns = {}, {}
+    for kind in dict.fromkeys(kind for _, kind in grouped.values()):
+        own = [name for name, pair in grouped.items() if pair[1] == kind]
+        read[kind] = own, cells.readings(table, own)
+        columns |= read[kind][1].columns(own)
+    return read, censor(table, {name: columns[name] for name in grouped}, others, grouped)
 
 
 def _check_name(value: Any, table: Table) -> None:
@@ -122,8 +147,10 @@ def _check_name(value: Any, table: Table) -> None:
 
 
 def _is_spare(table: Table, name: str, ids: set[str]) -> bool:
-    """Whether a column that is no station's repeats the time, counts the rows or sums them."""
+    """Whether a column that is no station's repeats the time, counts or sums, or flags nothing."""
     if named([name], (*TIME_NAMES, *CALENDAR_NAMES)) or is_counter(table, name):
+        return True
+    if ids and is_flag(name) and table.distinct(name)[1] == [""]:
         return True
     if ids and is_total(name) and cells.is_numeric(table, name):
         guess(f"{table.name}: column {name!r} is taken for a summary of the stations, and left out")
@@ -152,7 +179,9 @@ def _by_levels(table: Table, names: list[str], ids: set[str]) -> dict[str, tuple
         sited = max(levels, key=lambda level: len({level.texts[name] for name in names}))
     rest = [level for level in levels if level is not sited]
     flags = [
-        n for n in names if any(is_flag(v.texts[n]) for v in rest) or not cells.is_numeric(table, n)
+        n
+        for n in names
+        if any(is_flag(v.texts[n]) for v in rest) or not cells.may_be_readings(table, n)
     ]
     counts = collections.Counter(sited.texts[name] for name in names if name not in flags)
     # The only column of a station holds its readings, whatever else is in it.

@@ -13,6 +13,7 @@ from stjax.data.dates import is_date
 from stjax.data.labels import listed
 from stjax.io.account import applied, guess
 from stjax.io.options import Options
+from stjax.io.tables.bounds import Bounded, is_bound, split_bound
 from stjax.io.tables.table import Table, as_text
 
 MARKERS = frozenset(
@@ -40,11 +41,6 @@ def _spelling(decimal: str, group: str) -> re.Pattern[str]:
 
 _SPELLINGS = {".": _spelling(".", ","), ",": _spelling(",", ".")}
 _GROUP_MARKS = re.compile(r"[^\d.,eE+-]")
-_BOUND = re.compile(
-    r"[<>≤≥]=?\s*([-+]?[\d.,]*\d(e[-+]?\d+)?|[a-z]{2,4})"
-    r"|n\.?d\.?|bdl|bql|(non|not)[ -]?detect(ed)?",
-    re.IGNORECASE,
-)
 _TRUTH = {"true": "1", "false": "0"}
 _STORED = (float, np.floating, Decimal)
 _DEGREES = re.compile(
@@ -66,15 +62,30 @@ class Suspects(NamedTuple):
 
 def numbers(table: Table, names: list[str], *, degrees: bool = False) -> np.ndarray:
     """`(row, column)` float64 values of columns that hold one quantity. Markers give NaN."""
-    values = np.empty((len(table), len(names)))
+    return _parsed(table, names, degrees=degrees, bounds=False).values
+
+
+def readings(table: Table, names: list[str]) -> Bounded:
+    """The same as `numbers`, for columns whose cells may be bounds."""
+    return _parsed(table, names, degrees=False, bounds=True)
+
+
+def _parsed(table: Table, names: list[str], *, degrees: bool, bounds: bool) -> Bounded:
+    values, sides = Bounded.exact(np.empty((len(table), len(names))))
     written = [at for at, name in enumerate(names) if table.columns[name].dtype.kind not in "biuf"]
     for at in set(range(len(names))) - set(written):
         values[:, at] = table.columns[names[at]].to_numpy(dtype=np.float64, na_value=np.nan)
     if written:
-        values[:, written] = _from_text(table, [names[at] for at in written], degrees)
-    return without_markers(
+        texts = [names[at] for at in written]
+        values[:, written], sides[:, written] = _from_text(table, texts, degrees, bounds)
+    # The number in '>999' is a limit, however much it looks like the marker of a gap.
+    bounded = np.nonzero(sides) if written else ([], [])
+    limits, values[bounded] = values[bounded], np.nan
+    values = without_markers(
         values, table.options, lambda at: table.place(at[0], names[at[1]]), suspect=not degrees
     )
+    values[bounded] = limits
+    return Bounded(values, sides)
 
 
 def without_markers(
@@ -139,7 +150,7 @@ def plain_columns(
     Also their decimal mark, and whether they have more than 15 digits. Columns that are `labels`
     by name keep their text, unless they count the rows.
     """
-    markers = _markers(options)
+    markers = markers_of(options)
     texts = [[c.strip() for c in column if c.strip().lower() not in markers] for column in sample]
     proof = options.decimal or _first_proof(text for column in texts for text in column)
     decimal = proof or "."
@@ -163,22 +174,46 @@ def plain_columns(
 def gap_spellings(options: Options) -> list[str]:
     """The markers of a gap, in the letter cases in which they are usually written."""
     cases = (str.lower, str.upper, str.title)
-    return ["NaN", *(case(marker) for marker in _markers(options) for case in cases)]
+    return ["NaN", *(case(marker) for marker in markers_of(options) for case in cases)]
 
 
 def is_numeric(table: Table, name: str) -> bool:
     """Whether most of the column's filled cells are numbers."""
     if table.columns[name].dtype.kind in "biuf":
         return True
-    # In a file, categories only save memory.
-    if isinstance(table.columns[name].dtype, pd.CategoricalDtype) and table.unit == "row":
+    if _is_categories(table, name):
         return False
-    markers = _markers(table.options)
-    texts = [as_text(cell) for cell in table.columns[name].unique()[:500]]
-    texts = [text.replace("−", "-") for text in texts if text.lower() not in markers]
+    texts = _sample(table, name)
     plain = sum(bool(_marks_that_fit(text)) for text in texts)
     bounds = sum(text.startswith("<") for text in texts) if plain else 0
     return 2 * (plain + bounds) >= len(texts)
+
+
+def may_be_readings(table: Table, name: str) -> bool:
+    """Whether most of the column's filled cells are numbers or bounds, and not classes."""
+    if is_numeric(table, name):
+        return True
+    if _is_categories(table, name):
+        return False
+    texts = _sample(table, name)
+    bounds = [split_bound(text) for text in texts if is_bound(text)]
+    if plain := sum(bool(_marks_that_fit(text)) for text in texts):
+        return 2 * (plain + len(bounds)) >= len(texts)
+    below, above = ({limit for side, limit in bounds if limit and side == s} for s in (-1, 1))
+    # Classes such as '<5' and '>=5' meet at their limit.
+    return len(bounds) == len(texts) and bool(below | above) and not below & above
+
+
+def _is_categories(table: Table, name: str) -> bool:
+    """Whether a DataFrame says so. In a file, categories only save memory."""
+    return isinstance(table.columns[name].dtype, pd.CategoricalDtype) and table.unit == "row"
+
+
+def _sample(table: Table, name: str) -> list[str]:
+    """The first distinct cells that are filled."""
+    markers = markers_of(table.options)
+    texts = [as_text(cell) for cell in table.columns[name].unique()[:500]]
+    return [text.replace("−", "-") for text in texts if text.lower() not in markers]
 
 
 def covariate(table: Table, name: str) -> np.ndarray:
@@ -192,7 +227,7 @@ def covariate(table: Table, name: str) -> np.ndarray:
         except NotANumber as error:
             guess(f"{error}. The column is kept as text")
     index, texts = table.distinct(name)
-    markers = _markers(table.options)
+    markers = markers_of(table.options)
     levels = [None if text.lower() in markers else text for text in texts]
     if doubt := _doubt([level for level in levels if level]):
         guess(f"{table.name}, column {name!r}: {doubt}")
@@ -211,7 +246,8 @@ def _doubt(levels: list[str]) -> str | None:
     return None
 
 
-def _markers(options: Options) -> frozenset[str]:
+def markers_of(options: Options) -> frozenset[str]:
+    """The texts that stand for a gap, in lower case."""
     return MARKERS | {str(marker).strip().lower() for marker in listed(options.missing)}
 
 
@@ -243,7 +279,7 @@ def _float(text: str) -> float:
         return np.nan
 
 
-def _from_text(table: Table, names: list[str], degrees: bool) -> np.ndarray:
+def _from_text(table: Table, names: list[str], degrees: bool, bounds: bool) -> Bounded:
     parts = [pd.factorize(table.columns[name], use_na_sentinel=False) for name in names]
     merged, distinct = pd.factorize(
         np.concatenate([np.asarray(own, object) for _, own in parts]), use_na_sentinel=False
@@ -253,7 +289,7 @@ def _from_text(table: Table, names: list[str], degrees: bool) -> np.ndarray:
     # Doubts are settled, and faults named, in the order of the file.
     codes, order = pd.factorize(codes.ravel())
     distinct = np.asarray(distinct)[np.asarray(order)]
-    markers = _markers(table.options)
+    markers = markers_of(table.options)
     texts = [as_text(cell).replace("−", "-") for cell in distinct]
     texts = ["" if text.lower() in markers else _TRUTH.get(text.lower(), text) for text in texts]
     # A cell that is stored as a number has no decimal mark to read, and proves none.
@@ -262,6 +298,10 @@ def _from_text(table: Table, names: list[str], degrees: bool) -> np.ndarray:
     }
     texts = ["" if at in stored else text for at, text in enumerate(texts)]
     applied(table.options, "decimal")
+    sides, digits = np.zeros(len(texts), np.int8), list(texts)
+    for at, text in enumerate(texts):
+        if bounds and is_bound(text):
+            sides[at], digits[at] = split_bound(text)
 
     def cell(at: int) -> str:
         row, column = divmod(int(np.argmax(codes == at)), len(names))
@@ -271,23 +311,22 @@ def _from_text(table: Table, names: list[str], degrees: bool) -> np.ndarray:
         parsed = [_degrees(text) for text in texts]
         advice = "write degrees as -8.25 or 8°15'W"
     else:
-        decimal = table.options.decimal or _decimal_mark(table, texts, cell)
-        parsed = [_number(text, decimal) for text in texts]
+        decimal = table.options.decimal or _decimal_mark(table, digits, cell)
+        parsed = [_number(text, decimal) for text in digits]
         advice = (
             f"the decimal mark is {decimal!r} (decimal=); if it marks a gap, give it in missing="
         )
     if None in parsed:
         at = parsed.index(None)
-        if not degrees and _BOUND.fullmatch(texts[at]):
+        if not degrees and not bounds and is_bound(texts[at]):
             raise NotANumber(
-                f"{cell(at)} is only a bound, such as a limit of detection, and censored readings "
-                "cannot be fitted; write a number in its place, as taking it for a gap would drop "
-                "just the most extreme values"
+                f"{cell(at)} is only a bound, such as a limit of detection, and none but the "
+                "readings can be censored; write a number in its place"
             )
         raise NotANumber(f"{cell(at)} is not a number; {advice}")
     values = np.array(parsed, dtype=np.float64)
     values[list(stored)] = list(stored.values())
-    return values[codes].reshape(len(table), -1)
+    return Bounded(values[codes], sides[codes]).reshape(len(table), -1)
 
 
 def _number(text: str, decimal: str) -> float | None:

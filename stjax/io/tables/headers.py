@@ -8,6 +8,7 @@ from stjax.data.columns import is_degrees, is_known, is_total, key, time_role
 from stjax.data.dates import is_date
 from stjax.data.labels import listed
 from stjax.io.options import Options
+from stjax.io.tables.bounds import is_bound, split_bound
 from stjax.io.tables.cells import MARKERS
 
 Line = tuple[int, list[str]]
@@ -27,7 +28,7 @@ def extent(row: list[str]) -> int:
 
 
 def is_data(cell: str) -> bool:
-    return bool(_NUMERIC.fullmatch(cell.strip())) or is_date(cell)
+    return bool(_NUMERIC.fullmatch(split_bound(cell.strip())[1])) or is_date(cell)
 
 
 def is_remark(row: list[str]) -> bool:
@@ -44,7 +45,8 @@ def is_footer(row: list[str], above: Sequence[list[str]]) -> bool:
 
     `above` are some rows of data. An id with nothing after it is no footer, nor is a wrong date.
     """
-    lead, has_data = row[0].strip(), any(map(is_data, row))
+    lead = row[0].strip()
+    has_data = any(map(is_data, row)) or any(is_bound(cell.strip()) for cell in row[1:])
     sentence = re.search(r"[^\W\d_]{2}.*[ :]|[ :].*[^\W\d_]{3}|^\W+$", lead)
     if sentence and not has_data and sum(map(bool, row)) <= 2:
         return True
@@ -68,7 +70,9 @@ def is_subheader(row: list[str], below: Sequence[list[str]]) -> bool:
         return True
     below = [other for other in below if any(map(is_data, other))]
     worded = [
-        cell.lower() not in MARKERS and not re.match(r"[-+<>NSEW]?\s*\d", cell)
+        cell.lower() not in MARKERS
+        and not re.match(r"[-+<>NSEW]?\s*\d", cell)
+        and not is_bound(cell)
         for at, cell in enumerate(cells)
         if _mostly([at < len(other) and is_data(other[at]) for other in below])
     ]

@@ -37,6 +37,7 @@ class Table:
         files: The file of each row, if there are several.
         decimal: The decimal mark of the columns that were read as floats.
         flags: The columns that the source states to be flags.
+        signed: The qualifiers whose numbers mean what they do in `censored=` of a Panel.
     """
 
     name: str
@@ -50,6 +51,7 @@ class Table:
     files: pd.Categorical | None = None
     decimal: str | None = None
     flags: frozenset[str] = frozenset()
+    signed: frozenset[str] = frozenset()
     _distinct: dict[str, Any] = dataclasses.field(default_factory=dict, init=False, repr=False)
 
     def __len__(self) -> int:
