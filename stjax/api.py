@@ -16,9 +16,10 @@ from stjax.kalman import StateSpace
 from stjax.models.advection import Advection
 from stjax.models.component import Component
 from stjax.models.continuous import Continuous, Gneiting, Metric
-from stjax.models.families.continuous import Gamma, StudentT, Tweedie
+from stjax.models.families.continuous import Beta, Gamma, Lognormal, StudentT, Tweedie
 from stjax.models.families.counts import Binomial, NegativeBinomial, Poisson
 from stjax.models.families.family import Family
+from stjax.models.families.zeros import ZeroInflated
 from stjax.models.low_rank import LowRank
 from stjax.models.model import Model
 from stjax.models.separable import Separable
@@ -83,6 +84,7 @@ __all__ = [
     "Anisotropic",
     "ApproximationWarning",
     "Basis",
+    "Beta",
     "Binomial",
     "Bisquare",
     "Bootstrap",
@@ -108,6 +110,7 @@ __all__ = [
     "KernelSum",
     "LevelAndSlope",
     "LocalTrend",
+    "Lognormal",
     "LowRank",
     "Matern",
     "Matern32",
@@ -146,6 +149,7 @@ __all__ = [
     "VaryingVAR",
     "Wendland",
     "White",
+    "ZeroInflated",
     "auto",
     "bootstrap",
     "compare",

@@ -82,7 +82,7 @@ def test_a_listed_solver_agrees_with_the_dense_gaussian(name, kind, solver):
     if feature.model.family is not None:
         # `tests/posterior/test_families.py` holds the joint solver's to the true posterior.
         expected = st.condition(feature.model, data, solver="joint").predict(at)
-        assert_allclose(found.to_array(), expected.to_array(), rtol=1e-6)
+        assert_allclose(found.to_array("result"), expected.to_array("result"), rtol=1e-6)
         return
     mean, cov = features.kriged(feature, table, rows)
     assert_allclose(found.prediction[:, 0], mean, atol=1e-7)

@@ -83,6 +83,13 @@ class Data(abc.ABC):
             vars(other)["_guards"] = self._guards
         return other._flagged(self.censored)
 
+    def with_more_gaps(self, dropped: Numbers) -> Self:
+        """Less the readings where `dropped` is true. Under a trace, that may be all of them."""
+        values = namespace(self.values, dropped).where(dropped, np.nan, self.values)
+        return self._with(values, self.index, Gaps(values.size, values.size))._flagged(
+            self.censored
+        )
+
     def _flagged(self, flags: Numbers | None) -> Self:
         """With these flags in place of its own, less any in its gaps."""
         other = object.__new__(type(self))

@@ -19,7 +19,10 @@ from stjax.solvers.criteria import Criterion
 
 
 class Options(NamedTuple):
-    """How to fit: the arguments of `st.fit`."""
+    """How to fit: the arguments of `st.fit`.
+
+    An `approximation` of `None` is that of Laplace for a family, unless some readings are bounds.
+    """
 
     fixed: frozenset[str] = frozenset()
     method: str = "ml"
@@ -28,6 +31,7 @@ class Options(NamedTuple):
     max_steps: int = 1000
     penalty: Callable[[Any], Any] | None = None
     priors: Mapping[str, Any] | None = None
+    approximation: str | None = None
 
     @property
     def penalised(self) -> bool:
@@ -65,6 +69,7 @@ class Estimator(eqx.Module):
 
     Attributes:
         to_terms: Maps the coefficients of the trend's orthonormal columns to the reported ones.
+        weak_prior: A penalty of stjax's own, where the user gave none and the data need one.
     """
 
     model: Any
@@ -73,6 +78,7 @@ class Estimator(eqx.Module):
     criterion: Criterion
     to_terms: Any
     options: Options
+    weak_prior: Callable[[Any], Any] | None = None
 
     @classmethod
     def of(
@@ -112,8 +118,9 @@ class Estimator(eqx.Module):
         model = with_parameters(self.model, values)
         value, coefficients, root, memory = self.criterion.at(x[self.size :])(model, problem)
         loss = -jnp.asarray(value)
-        if self.options.penalty is not None:
-            loss += self.options.penalty(model)
+        for penalty in (self.options.penalty, self.weak_prior):
+            if penalty is not None:
+                loss += penalty(model)
         for name, prior in (self.options.priors or {}).items():
             if name in values:
                 loss -= jnp.sum(getattr(prior, "log_prob", prior)(values[name]))
@@ -168,10 +175,11 @@ class Estimator(eqx.Module):
         budget, optimizer = self.options.max_steps, self.options.optimizer
         if not len(x):
             return own._without_search(_value(compiled, x, problem))
+        steps = optimize.LONG if self.criterion.iterative else optimize.SHORT
         if rough:
-            found = optimize.minimise_roughly(function, x, budget)
+            found = optimize.minimise_roughly(function, x, budget, steps)
         elif optimizer is None:
-            found = optimize.minimise(function, x, budget, guess)
+            found = optimize.minimise(function, x, budget, guess, steps)
         else:
             found = optimize.minimise_with(
                 function,
@@ -179,6 +187,7 @@ class Estimator(eqx.Module):
                 budget,
                 lambda *a: _follow(compiled, optimizer, problem, *a),
                 optimizer.init(x),
+                steps,
             )
         return own._uncertainty(found, problem)
 

@@ -2,10 +2,14 @@
 
 from collections.abc import Callable
 
-from stjax.estimation.estimator import Options
+import numpy as np
+
+from stjax.estimation.estimator import Estimator, Options
+from stjax.estimation.weak_prior import WeakPrior
 from stjax.models.grid import Grid
 from stjax.models.model import Model
-from stjax.models.problem import Problem
+from stjax.models.problem import Problem, has_bounds
+from stjax.numerics.parameters import replace
 from stjax.solvers.criteria import Criterion, Likelihood
 from stjax.solvers.neighbours.solver import Neighbours
 from stjax.solvers.requested import solver_for
@@ -17,27 +21,53 @@ from stjax.starg.methods import lattice_criterion
 def criterion(
     model: Model,
     problem: Problem,
-    method: str,
-    solver: str | Neighbours,
+    options: Options,
     passes: float | None = None,
     grid: Callable[[], Grid | None] | None = None,
 ) -> Criterion:
-    """The criterion that `method` names, for a bound model. The rest is as in `solver_for`."""
-    check_method(model, method)
+    """The criterion that the options name, for a bound model. The rest is as in `solver_for`."""
+    method = options.method
+    check_method(model, problem, method)
     if method not in ("ml", "reml"):
-        return lattice_criterion(model, problem, method, solver)
-    return Likelihood(solver_for(model, problem, solver, passes, grid=grid), method == "reml")
+        return lattice_criterion(model, problem, method, options.solver)
+    solver = solver_for(
+        model, problem, options.solver, passes, grid=grid, approximation=options.approximation
+    )
+    return Likelihood(solver, method == "reml")
 
 
-def check_method(model: Model, method: str) -> None:
+def estimator_for(
+    model: Model,
+    problem: Problem,
+    to_terms: np.ndarray,
+    options: Options,
+    passes: float | None = None,
+) -> Estimator:
+    """The search that the options name, from the model's values."""
+    chosen = criterion(model, problem, options, passes)
+    if isinstance(solver := getattr(chosen, "solver", None), Neighbours):
+        options = options._replace(solver=solver.text)
+    estimator = Estimator.of(model, chosen, to_terms, options)
+    if options.approximation == "ep" and options.priors is None and options.penalty is None:
+        return replace(estimator, weak_prior=WeakPrior.of(model, problem, options.fixed))
+    return estimator
+
+
+def check_method(model: Model, problem: Problem, method: str) -> None:
     if model.family is not None and method != "ml":
         name = type(model.family).__name__
         raise ValueError(f"method is {method!r}, but a {name} model is fitted by 'ml' only")
+    if has_bounds(model, problem) and method != "ml":
+        raise ValueError(
+            f"method is {method!r}, but readings that are censored or at a floor are fitted by "
+            "'ml' only"
+        )
 
 
 def posterior_solver(
     model: Model, problem: Problem, options: Options, grid: Callable[[], Grid | None] | None = None
 ) -> Solver:
     """The block filter is the one method of a lattice that predicts as well as estimates."""
-    blocks = block_solver(options.method)
-    return blocks or solver_for(model, problem, options.solver, 1, posterior=True, grid=grid)
+    check_method(model, problem, options.method)
+    settings = {"posterior": True, "grid": grid, "approximation": options.approximation}
+    return block_solver(options.method) or solver_for(model, problem, options.solver, 1, **settings)

@@ -4,8 +4,8 @@ import warnings
 
 import numpy as np
 
-from stjax.estimation.estimator import Estimator, Options
-from stjax.estimation.methods import criterion
+from stjax.estimation.estimator import Options
+from stjax.estimation.methods import estimator_for
 from stjax.estimation.report import FitWarning
 from stjax.estimation.staging import search
 from stjax.models.model import Model
@@ -14,9 +14,8 @@ from stjax.numerics.parameters import with_parameters
 
 
 def refitted(model: Model, problem: Problem, options: Options) -> Model:
-    chosen = criterion(model, problem, options.method, options.solver)
     to_terms = np.eye(problem.design.shape[2] * problem.shape[2])
-    estimator = Estimator.of(model, chosen, to_terms, options)
+    estimator = estimator_for(model, problem, to_terms, options)
     found = search(estimator, problem)
     if not found.converged:
         warnings.warn(

@@ -8,12 +8,50 @@ import pandas as pd
 from stjax.data.readings import Data
 from stjax.models.encoder import Encoder
 from stjax.models.model import Model
-from stjax.models.problem import Problem
+from stjax.models.problem import Problem, bounds, has_bounds
 from stjax.numerics import compiling
-from stjax.solvers.laplace.separation import PRIOR_VARIANCE, SeparationPrior, can_separate
+from stjax.solvers.laplace.separation import (
+    PRIOR_VARIANCE,
+    SeparationPrior,
+    can_separate,
+    separated_by_bounds,
+)
 
 _MOST_NAMED = 8
 _prior = compiling.jit(SeparationPrior.of)
+_by_bounds = compiling.jit(separated_by_bounds)
+
+
+def _covariates(problem: Problem, encoder: Encoder, data: Data) -> dict[str, np.ndarray]:
+    """Those of the trend, each over `(time, site)`."""
+    lookup, (steps, sites, _) = encoder.lookup(encoder.cells(data)), problem.shape
+    return {
+        name: np.broadcast_to(np.asarray(lookup(name))[:steps], (steps, sites))
+        for name in encoder.trend.covariates
+    }
+
+
+def check_bounds_leave_a_trend(
+    model: Model, problem: Problem, encoder: Encoder, data: Data
+) -> None:
+    """Raise if the readings of some level of the trend are all bounds on one side."""
+    terms = problem.design.shape[2]
+    if not (has_bounds(model, problem) and terms):
+        return
+    side, seen = bounds(model, problem), ~np.isnan(problem.values)
+    design = np.broadcast_to(problem.design, (*seen.shape[:2], terms))
+    exact = np.moveaxis(seen & (side == 0), 2, 0)
+    if all(cells.any() and np.linalg.matrix_rank(design[cells]) == terms for cells in exact):
+        return
+    separated = np.asarray(_by_bounds(problem.design, side, seen))
+    for index in np.flatnonzero(separated.any(axis=(0, 1))):
+        cells = seen[..., index]
+        table = pd.DataFrame({k: x[cells] for k, x in _covariates(problem, encoder, data).items()})
+        raise ValueError(
+            f"the readings of {data.variables[index]!r} are all censored, or at the floor, "
+            f"{_where(table, separated[..., index][cells], terms)}, so the trend has no finite "
+            "estimate there; merge those levels with others, leave them out, or use a simpler trend"
+        )
 
 
 def separation_warning(model: Model, problem: Problem, encoder: Encoder, data: Data) -> str | None:
@@ -23,11 +61,7 @@ def separation_warning(model: Model, problem: Problem, encoder: Encoder, data: D
     separated = np.asarray(_prior(model.family, problem).weight) > 0
     if not separated.any():
         return None
-    lookup, (steps, sites, _) = encoder.lookup(encoder.cells(data)), problem.shape
-    covariates = {
-        name: np.broadcast_to(np.asarray(lookup(name))[:steps], (steps, sites))
-        for name in encoder.trend.covariates
-    }
+    covariates = _covariates(problem, encoder, data)
     most, findings = model.family.with_trials(problem.trials).most, []
     seen = ~np.isnan(problem.values) & (most is None or np.greater(most, 0))
     for index in np.flatnonzero(separated.any(axis=(0, 1))):

@@ -2,29 +2,30 @@
 
 import dataclasses
 import warnings
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from stjax.data.readings import Data
-from stjax.estimation import data_checks, staging
+from stjax.estimation import approximating, data_checks, staging, weak_prior
 from stjax.estimation.conditioning import near_singular
 from stjax.estimation.estimator import Estimates, Estimator, Options
-from stjax.estimation.methods import criterion
+from stjax.estimation.means import mean_warning
+from stjax.estimation.methods import estimator_for
 from stjax.estimation.notice import SlowFitWarning, slow_notice
 from stjax.estimation.report import Report
-from stjax.estimation.separation import separation_warning
+from stjax.estimation.separation import check_bounds_leave_a_trend, separation_warning
 from stjax.models import starting
 from stjax.models.encoder import Encoder
 from stjax.models.families.names import suggestion
 from stjax.models.model import Model
-from stjax.models.problem import Problem
+from stjax.models.problem import Problem, is_gaussian
 from stjax.numerics.optimize import Curvature, Point
 from stjax.numerics.parameters import check_parameters, parameters, with_parameters
 from stjax.numerics.progress import progress_bar
 from stjax.solvers import costs
 from stjax.solvers.criteria import Likelihood
-from stjax.solvers.neighbours.solver import Neighbours
 from stjax.solvers.posterior import SINGULAR
 
 
@@ -36,13 +37,31 @@ class Fitted(NamedTuple):
     encoder: Encoder
     options: Options
 
+    def with_remarks(
+        self, *, problems: Iterable[str | None] = (), notes: Iterable[str | None] = ()
+    ) -> "Fitted":
+        """With more warnings and notes in its report. Empty ones are left out."""
+        report = dataclasses.replace(
+            self.report,
+            problems=(*self.report.problems, *filter(None, problems)),
+            notes=(*self.report.notes, *filter(None, notes)),
+        )
+        return self._replace(report=report)
+
 
 class Setup(NamedTuple):
-    """A fit that is ready to run: `estimator.run(problem)`, eagerly or under `jit`."""
+    """A fit that is ready to run: `estimator.run(problem)`, eagerly or under `jit`.
+
+    Attributes:
+        provisional: Whether its Laplace approximation is to give way to EP, if a check fails.
+        reason: Why it is by expectation propagation, if it is.
+    """
 
     encoder: Encoder
     problem: Problem
     estimator: Estimator
+    provisional: bool = False
+    reason: str = ""
 
     @classmethod
     def of(
@@ -56,6 +75,7 @@ class Setup(NamedTuple):
         problem, variables = encoder.problem(data), len(data.variables)
         observed, terms = int(np.isfinite(data.values).sum()), len(encoder.trend.names) * variables
         data_checks.check_distinct(model, data, problem)
+        check_bounds_leave_a_trend(model, problem, encoder, data)
         if start:
             data_checks.check_enough(observed, terms + len(parameters(model)) - len(options.fixed))
             data_checks.check_variation(model, data, problem)
@@ -65,15 +85,36 @@ class Setup(NamedTuple):
             options = options._replace(fixed=frozenset(p.name for p in parameters(model)))
         free = sum(np.size(p.value) for p in parameters(model) if p.name not in options.fixed)
         passes = (costs.passes_of_fit(free) if free else 1) if once else None
-        chosen = criterion(model, problem, options.method, options.solver, passes)
-        if isinstance(solver := getattr(chosen, "solver", None), Neighbours):
-            options = options._replace(solver=solver.text)
-        estimator = Estimator.of(
-            model, chosen, np.kron(encoder.trend.to_terms, np.eye(variables)), options
-        )
+        approximation, reason = approximating.first_choice(model, problem, options.approximation)
+        provisional = options.approximation == "auto" and approximation == "laplace"
+        options = options._replace(approximation=approximation)
+        to_terms = np.kron(encoder.trend.to_terms, np.eye(variables))
+        estimator = estimator_for(model, problem, to_terms, options, passes)
         if start:
             data_checks.check_enough(observed, terms + estimator.size)
-        return cls(encoder, problem, estimator)
+        return cls(encoder, problem, estimator, provisional, reason)
+
+    def by_propagation(self, reason: str) -> "Setup":
+        """The same fit from the same start, by expectation propagation."""
+        options = self.estimator.options._replace(approximation="ep")
+        model, to_terms = self.estimator.model, self.estimator.to_terms
+        estimator = estimator_for(model, self.problem, to_terms, options)
+        return Setup(
+            self.encoder, self.problem, estimator, False, approximating.by_propagation(reason)
+        )
+
+    def checked_at_the_start(self) -> "Setup":
+        """For a batch of fits, which cannot change their approximation midway."""
+        if not self.provisional:
+            return self
+        model, chosen = self.estimator.model, self.estimator.criterion
+        try:
+            error = self._error(model, chosen.with_trend(model, self.problem).coefficients)
+        except ValueError:
+            error = np.inf
+        if approximating.is_adequate(error):
+            return self._replace(provisional=False)
+        return self.by_propagation(approximating.finding(error))
 
     def run(self, progress: bool | None, guess: Curvature | None = None) -> Fitted:
         """Fit eagerly, from any `guess` at the Hessian."""
@@ -85,15 +126,52 @@ class Setup(NamedTuple):
             with self.encoder.naming(self.encoder.origin):
                 self.estimator.criterion.diagnose(self.estimator.model, self.problem)
             raise
-        fitted = self.finish(found)
+        fitted = self.checked(self.finish(found), progress)
+        if fitted.options.approximation != self.estimator.options.approximation:
+            return fitted
         doubts = (
             near_singular(fitted.model, self.problem),
             data_checks.offset_warning(fitted.model, self.problem),
             separation_warning(fitted.model, self.problem, self.encoder, self.encoder.origin),
             self._trend_warning(fitted.model),
         )
-        problems = (*fitted.report.problems, *filter(None, doubts))
-        return fitted._replace(report=dataclasses.replace(fitted.report, problems=problems))
+        return fitted.with_remarks(problems=doubts)
+
+    def checked(self, fitted: Fitted, progress: bool | None) -> Fitted:
+        """With what the checks of a finished fit find; or a fit by EP, if they call for one."""
+        if self.estimator.options.approximation == "laplace":
+            trend = fitted.report.trend(np.asarray(self.encoder.trend.to_terms)).coefficients
+            error = self._error(fitted.model, trend)
+            if approximating.is_adequate(error):
+                fitted = fitted.with_remarks(notes=[approximating.adequate_note(error)])
+            elif not self.provisional:
+                fitted = fitted.with_remarks(problems=[approximating.poor_warning(error)])
+            elif (better := self._run_by_propagation(error, progress)) is not None:
+                return better
+            else:
+                remedy = "expectation propagation, which was tried, did not converge"
+                fitted = fitted.with_remarks(problems=[approximating.poor_warning(error, remedy)])
+        if not self.estimator.size:
+            return fitted
+        return fitted.with_remarks(
+            problems=[mean_warning(fitted.model, fitted.report, self.encoder, self.problem)]
+        )
+
+    def _error(self, model: Model, trend: Any) -> float:
+        chosen = self.estimator.criterion
+        assert isinstance(chosen, Likelihood)
+        return chosen.solver.variance_error(model, self.problem, np.asarray(trend))
+
+    def _run_by_propagation(self, error: float, progress: bool | None) -> Fitted | None:
+        """`None` if that fails for a family that is not log-concave, for which nothing is sure."""
+        setup = self.by_propagation(approximating.finding(error))
+        if self.estimator.model.family.concave:
+            return setup.run(progress)
+        try:
+            fitted = setup.run(progress)
+        except ValueError:
+            return None
+        return fitted if fitted.report.converged else None
 
     def _trend_warning(self, model: Model) -> str | None:
         chosen, terms = self.estimator.criterion, self.encoder.trend.names
@@ -105,23 +183,26 @@ class Setup(NamedTuple):
         values, estimator = self.problem.values, self.estimator
         observed = int(np.isfinite(values).sum())
         report = Report.of(estimator, found, observed, self.encoder.trend.names, values.shape[2])
-        if estimator.model.transform.name == "sqrt" and (zeros := (values == 0).sum()):
+        model = with_parameters(estimator.model, report.params)
+        fitted = Fitted(model, report, self.encoder, estimator.options)
+        fitted = fitted.with_remarks(notes=[self.reason, estimator.weak_prior and weak_prior.NOTE])
+        if not is_gaussian(model, self.problem):
+            return fitted
+        if model.transform.name == "sqrt" and (zeros := (values == 0).sum()):
             note = (
                 f"{zeros} readings are 0, where the square root's slope is infinite; the Jacobian "
                 "takes it at half the smallest positive reading. No estimate depends on this."
             )
-            report = dataclasses.replace(report, notes=(*report.notes, note))
-        if estimator.model.family is None and estimator.size:
-            for name, series in zip(self.encoder.origin.variables, values.T, strict=True):
-                if advice := suggestion(series):
-                    problem = (
-                        f"The model is Gaussian, but the readings of {name!r} are {advice.reason}; "
-                        f"consider family={advice.family!r}."
-                    )
-                    report = dataclasses.replace(report, problems=(*report.problems, problem))
-        return Fitted(
-            with_parameters(estimator.model, report.params), report, self.encoder, estimator.options
-        )
+            fitted = fitted.with_remarks(notes=[note])
+        for name, series in zip(self.encoder.origin.variables, values.T, strict=True):
+            if estimator.size and (advice := suggestion(series)):
+                problem = (
+                    f"The model is Gaussian, but the readings of {name!r} are {advice.reason}; "
+                    f"consider family={advice.family!r}"
+                )
+                other = ", or transform='boxcox' with floor=0" if advice.family == "tweedie" else ""
+                fitted = fitted.with_remarks(problems=[f"{problem}{other}."])
+        return fitted
 
 
 def search(

@@ -63,6 +63,7 @@ class AdaptiveFRK(eqx.Module):
     transform: Transform = constant()
     family: ClassVar[None] = None
     offset: ClassVar[None] = None
+    floor: ClassVar[None] = None
     step_is_elapsed: ClassVar[None] = None
     ridge: Any = parameter(Positive())
     rho_trend: Any = parameter(Positive(or_zero=True))
@@ -103,6 +104,10 @@ class AdaptiveFRK(eqx.Module):
         self.burn_in = None if burn_in is None else as_count(burn_in, "burn_in", 0)
         self.ridge, self.rho_trend, self.rho_cov, self.noise = ridge, rho_trend, rho_cov, noise
         self.calibration, self.frame = np.array(1.0), None
+
+    @property
+    def scale(self) -> Transform:
+        return self.transform
 
     @property
     def input_names(self) -> tuple[str, ...]:

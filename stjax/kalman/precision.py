@@ -41,7 +41,7 @@ def site_precisions(system: System, run: Pass, sites: int) -> Float[Array, "site
 
     def in_runs(array: Array) -> Array:
         array = jnp.pad(array, [(0, -steps % length)] + [(0, 0)] * (array.ndim - 1))
-        return array.reshape(-1, length, *array.shape[1:])
+        return array.reshape(len(array) // length, length, *array.shape[1:])
 
     rows = rows.reshape(steps, variables, sites, states).transpose(0, 2, 1, 3)
     columns = columns.reshape(steps, states, variables, sites).transpose(0, 3, 2, 1)

@@ -17,10 +17,11 @@ from stjax.data.targets import STEP, Targets
 from stjax.data.times import show
 from stjax.models.continuous import paced
 from stjax.models.grid import Grid
+from stjax.models.hurdle import as_hurdle
 from stjax.models.model import Model
 from stjax.models.offset import Offset
 from stjax.models.problem import Problem, ReadingError
-from stjax.models.readings import check_readings
+from stjax.models.readings import check_bounds, check_family_of_bounds, check_readings
 from stjax.models.terms import Lookup
 from stjax.models.trend import Trend
 from stjax.numerics.arrays import Numbers, is_traced, namespace
@@ -42,6 +43,10 @@ class Encoder:
             raise TypeError(
                 "data must be a Panel or Points, from st.read(...), st.Panel(values, coords) or "
                 f"st.Points(values, coords, times), not {type(data).__name__}"
+            )
+        if as_hurdle(model) is not None:
+            raise TypeError(
+                "this takes a st.Model, and not a hurdle; give it each part in turn, with its data"
             )
         self.model, self.origin, self.own = model, data, Targets(data.index, data.index)
         self.frame = None
@@ -222,10 +227,13 @@ class Encoder:
         lookup = self.lookup(cells)
         design, known = self.trend.design(lookup), self.known(cells)
         offset, trials = self.offset and self.offset(lookup), self.trials(cells)
-        if not is_traced(values, design, known, offset, trials):
+        censored = data.censored.reshape(values.shape) if data.is_censored else None  # pyright: ignore[reportOptionalMemberAccess]
+        check_family_of_bounds(self.model, censored)
+        if not is_traced(values, design, known, offset, trials, censored):
             self._check(data, design, known)
             name = functools.partial(self.cell_name, data)
             check_readings(self.model, np.asarray(values), offset, trials, name)
+            check_bounds(self.model, np.asarray(values), censored, name)
         listed, size = data.index.listed, int(np.prod(values.shape))
         problem = Problem(
             values,
@@ -239,6 +247,7 @@ class Encoder:
             offset,
             trials,
             step=1.0 if listed and cells.time.step is None else self.origin.index.step_length(),
+            censored=censored,
         )
         return problem.map_cells(functools.partial(_filled_in_gaps, values))
 
@@ -273,10 +282,12 @@ class Encoder:
         """Raise if a reading cannot be transformed, or lacks a covariate."""
         values, transform = np.asarray(data.cells), self.model.transform
         seen = ~np.isnan(values)
-        bad = values < 0 if transform.takes_zero else values <= 0
+        bad = values < 0 if transform.takes_zero or self.model.floor == 0 else values <= 0
         if not transform.takes_negative and bad.any():
             cell = np.argwhere(bad)[0]
-            remedy = "use transform='sqrt', " if np.nanmin(values) == 0 else ""
+            remedy = (
+                "use transform='sqrt', or 'boxcox' with floor=0; " if np.nanmin(values) == 0 else ""
+            )
             raise ValueError(
                 f"the {transform.name} transform cannot take {values[tuple(cell)]:g}, the value of "
                 f"{self.cell_name(data, *cell)} ({bad.sum()} such cells); {remedy}add a constant "

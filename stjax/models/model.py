@@ -11,7 +11,7 @@ import numpy as np
 from stjax.models.component import Component
 from stjax.models.families.family import Family
 from stjax.models.families.names import as_family
-from stjax.models.transforms import Transform, Untransformed, as_transform
+from stjax.models.transforms import Floored, Transform, Untransformed, as_transform
 from stjax.numerics.arrays import as_float
 from stjax.numerics.constraints import Positive
 from stjax.numerics.parameters import constant, is_off, parameter, replace
@@ -36,6 +36,8 @@ class Model(eqx.Module):
         family: The law of readings that are not Gaussian, such as `Poisson()` or `"poisson"`. The
             model then has no `noise` unless it is given a value.
         offset: A known term, such as `"log(population)"`: an expression in covariates, or a number.
+        floor: The least that a reading can be, such as 0 for rain. A reading at the floor says only
+            that the Gaussian value behind it is at most `transform(floor)`.
         coefficients: `(term, variable)` trend coefficients, which only simulation reads. They are
             0 by default, and a fit's model has its estimates.
     """
@@ -50,6 +52,7 @@ class Model(eqx.Module):
     frame: Any = constant(default=None, repr=False)
     family: Family | None = eqx.field(default=None, metadata={"optional": True})
     offset: str | float | None = eqx.field(static=True, default=None, metadata={"optional": True})
+    floor: float | None = eqx.field(static=True, default=None, metadata={"optional": True})
     step_is_elapsed: Literal[True] | None = eqx.field(
         static=True, default=None, repr=False, metadata={"optional": True}
     )
@@ -67,6 +70,7 @@ class Model(eqx.Module):
         family: Family | str | None = None,
         offset: str | float | None = None,
         coefficients: Any = None,
+        floor: float | None = None,
     ) -> None:
         # JAX sorts the keys of a plain dict, which would reorder a summary's rows.
         self.components = OrderedDict(_named(components))
@@ -81,6 +85,7 @@ class Model(eqx.Module):
                 f"the model has both the {type(self.family).__name__} family and the "
                 f"{self.transform.name} transform; a family has its own link, so give one of them"
             )
+        self.floor = _as_floor(floor, self.transform, self.family)
         self.noise = 0.0 if noise is None and self.family is not None else noise
         self.noise_by = noise_by
         single = isinstance(known_variance, str)
@@ -91,6 +96,13 @@ class Model(eqx.Module):
     def parts(self) -> tuple[Component, ...]:
         """The components, without their names."""
         return tuple(self.components.values())
+
+    @property
+    def scale(self) -> Transform:
+        """What relates the sum of trend and components to the data: the link, or the transform."""
+        if self.family is not None:
+            return self.family.link
+        return self.transform if self.floor is None else Floored(self.transform, self.floor)
 
     @property
     def markov(self) -> bool:
@@ -139,6 +151,26 @@ def _as_offset(offset: Any) -> str | float | None:
             "'log(population)'; give an array to the data, as a covariate"
         )
     return float(offset)
+
+
+def _as_floor(floor: Any, transform: Transform, family: Family | None) -> float | None:
+    if floor is None:
+        return None
+    if not isinstance(floor, numbers.Real) or not np.isfinite(float(floor)):
+        raise TypeError(
+            f"floor is {floor!r:.40}, but it must be one number; for limits that differ among the "
+            "readings, give the data censored="
+        )
+    if family is not None:
+        raise ValueError(
+            f"floor= censors a Gaussian field, but the model has the {type(family).__name__} "
+            "family; give one of them"
+        )
+    if transform.name == "log" and float(floor) == 0:
+        raise ValueError("logarithms never reach a floor of 0; use transform='boxcox' or 'sqrt'")
+    if float(floor) < transform.reach[0]:
+        raise ValueError(f"floor is {floor}, which the {transform.name} transform cannot take")
+    return float(floor)
 
 
 def _named(components: Any) -> dict[str, Component]:

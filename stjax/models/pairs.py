@@ -8,6 +8,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from stjax.models.component import Component
 from stjax.models.model import Model
+from stjax.models.problem import Problem
 from stjax.numerics.linalg import symmetric_root
 from stjax.space.events import Events
 from stjax.space.sites import Sites
@@ -39,6 +40,14 @@ def variances(parts: Sequence[Component], events: Events) -> Float[Array, "event
     """The diagonal of `covariance`."""
     singles = jax.tree.map(lambda leaf: leaf[:, None], events)
     return jax.vmap(lambda one: jnp.diag(covariance(parts, one, one)))(singles)
+
+
+def prior_variance(model: Model, problem: Problem) -> Float[Array, "time site variable"]:
+    """Of the sum of the components at each cell, before any reading; a diffuse start adds none."""
+    sites, steps = problem.sites, problem.shape[0]
+    parts = as_seen_from(sites, model.parts)
+    total = sum(part.prior_variance(sites, sites, steps) for part in parts)
+    return jnp.broadcast_to(total, problem.shape)
 
 
 class AtEvents(Component):

@@ -43,6 +43,7 @@ class Problem(eqx.Module):
         inputs: Exogenous series by name.
         known: Known noise variances `(time or 1, site or 1, variable or 1)`, or `None`.
         offset: A known term of the mean, `(time or 1, site or 1, 1)`, or `None`; as is `trials`.
+        censored: Like `values`: -1 or 1 where a reading is only a bound; `None` if none is.
         trend: `(term, variable)` coefficients at which predictions hold the trend, or `None`.
         step: How long a step lasts: in days for dates, and otherwise in the times' own unit.
     """
@@ -58,6 +59,7 @@ class Problem(eqx.Module):
     trials: Numbers | None = None
     trend: Numbers | None = None
     step: float = eqx.field(static=True, default=1.0)
+    censored: Numbers | None = None
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -81,7 +83,7 @@ class Problem(eqx.Module):
 
         `fill` is a harmless value for it in a gap.
         """
-        fills = {"design": 0.0, "known": 1.0, "offset": 0.0, "trials": 0.0}
+        fills = {"design": 0.0, "known": 1.0, "offset": 0.0, "trials": 0.0, "censored": 0.0}
         arrays = {name: array for name in fills if (array := getattr(self, name)) is not None}
         return replace(self, **{name: change(array, fills[name]) for name, array in arrays.items()})
 
@@ -107,13 +109,17 @@ class Problem(eqx.Module):
         events = as_events(self.sites, steps, self.step)
         return replace(self.map_cells(flat), sites=events).with_values(flat(self.values))
 
+    def during(self, times: slice) -> "Problem":
+        """At some consecutive times of a grid."""
+        inputs = {name: series[times] for name, series in self.inputs.items()}
+        part = self.map_cells(lambda array, _: array if len(array) == 1 else array[times])
+        return replace(part, inputs=inputs).with_values(self.values[times])
+
     def until(self, steps: int) -> "Problem":
         """The first `steps` times."""
         if self.events is not None:
             return self.without(np.flatnonzero(self.events.step >= steps))
-        inputs = {name: series[:steps] for name, series in self.inputs.items()}
-        part = replace(self.map_cells(lambda array, _: array[:steps]), inputs=inputs)
-        return part.with_values(self.values[:steps])
+        return self.during(slice(steps))
 
     def joined(self, extra: Sites) -> "Problem":
         """With more sites, at which nothing is seen."""
@@ -218,6 +224,24 @@ def noise_variance(model: Model, problem: Problem) -> Numbers | float:
     return Noise.of(model, problem.known).at(problem.sites.identity)
 
 
+def has_bounds(model: Model, problem: Problem) -> bool:
+    """Whether some readings may be only bounds: censored, or at a floor."""
+    return model.floor is not None or problem.censored is not None
+
+
+def is_gaussian(model: Model, problem: Problem) -> bool:
+    """Whether the readings need no pseudo-readings to stand for them."""
+    return model.family is None and not has_bounds(model, problem)
+
+
+def bounds(model: Model, problem: Problem) -> Numbers:
+    """-1 where a latent value is at most its reading's, 1 where it is at least that, or else 0."""
+    xp = namespace(problem)
+    side = xp.zeros(problem.values.shape) + (0 if problem.censored is None else problem.censored)
+    side = side if model.floor is None else xp.where(problem.values <= model.floor, -1, side)
+    return xp.where(xp.isnan(problem.values), 0, side)
+
+
 def observe(
     model: Model, problem: Problem, earlier: Centring | None = None, *, complete: bool = False
 ) -> tuple[Observations, Centring]:
@@ -231,7 +255,11 @@ def observe(
     values = jnp.where(seen, problem.values, 1)
     log_jacobian = jnp.zeros((), values.dtype)
     if not isinstance(model.transform, Untransformed):  # XLA would sum an array of zeros
-        log_jacobian = jnp.where(seen, model.transform.log_slope(values, seen), 0).sum()
+        exact, points = seen, values
+        if has_bounds(model, problem):  # These have a probability, and not a density.
+            exact &= bounds(model, problem) == 0
+            points = jnp.where(exact, values, 1)
+        log_jacobian = jnp.where(exact, model.transform.log_slope(points, exact), 0).sum()
     mean, memory = driven_mean(model, problem.sites, problem.inputs, earlier and earlier.memory)
     mean = mean if problem.offset is None else mean + problem.offset
     values = jnp.where(seen, model.transform.forward(values) - mean, 0)

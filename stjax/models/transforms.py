@@ -1,12 +1,13 @@
 """Transforms that bring data closer to Gaussian, and the way back."""
 
 import abc
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from scipy.special import log_ndtr, ndtr
 
 from stjax.numerics.arrays import namespace
 from stjax.numerics.constraints import Real
@@ -173,11 +174,13 @@ class BoxCox(Transform):
 
     def forward(self, values: Any) -> Any:
         xp = namespace(values, self)
-        logs = xp.log(values)
+        logs = xp.log(xp.where(values == 0, 1, values))
         x = self.power * logs
         small = abs(x) < 1e-4
         safe = xp.where(small, 1, x)
-        return logs * xp.where(small, 1 + x / 2 + x**2 / 6 + x**3 / 24, xp.expm1(safe) / safe)
+        found = logs * xp.where(small, 1 + x / 2 + x**2 / 6 + x**3 / 24, xp.expm1(safe) / safe)
+        at_zero = xp.where(self.power > 0, -1 / xp.where(self.power > 0, self.power, 1), -np.inf)
+        return xp.where(values == 0, at_zero, found)
 
     def inverse(self, values: Any) -> Any:
         xp = namespace(values, self)
@@ -188,6 +191,67 @@ class BoxCox(Transform):
 
     def log_slope(self, values: Any, seen: Any) -> Any:
         return (self.power - 1) * jnp.log(values)
+
+
+class Floored(Transform):
+    """`inner`, where every value up to that of the `floor` stands for the floor itself."""
+
+    inner: Transform
+    floor: float = eqx.field(static=True)
+
+    @property
+    def name(self) -> str:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.inner.name
+
+    @property
+    def reach(self) -> tuple[float, float]:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.floor, np.inf
+
+    @property
+    def edge(self) -> Any:
+        """The floor on the model's scale."""
+        return self.inner.forward(np.float64(self.floor))
+
+    def forward(self, values: Any) -> Any:
+        return self.inner.forward(values)
+
+    def inverse(self, values: Any) -> Any:
+        xp, edge = namespace(values, self), self.edge
+        return xp.where(values <= edge, self.floor, self.inner.inverse(xp.maximum(values, edge)))
+
+    def log_slope(self, values: Any, seen: Any) -> Any:
+        return self.inner.log_slope(values, seen)
+
+    def moments(self, mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return censored_moments(self.inverse, mean, np.sqrt(variance), self.edge)
+
+
+def tail_rule(start: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Nodes and weights for a standard normal, given that it is above `start`.
+
+    Gauss-Legendre from there, or from far below 0, to where even a steep function is negligible.
+    """
+    low = np.maximum(start, -7.0)
+    length = np.hypot(low.clip(0), 9.5) - low
+    nodes, weights = np.polynomial.legendre.leggauss(48)
+    for node, weight in zip((nodes + 1) / 2, weights / 2, strict=True):
+        x = low + length * node
+        yield x, weight * length * np.exp(-(x**2) / 2 - log_ndtr(-start)) / np.sqrt(2 * np.pi)
+
+
+def censored_moments(
+    function: Callable[[Any], np.ndarray], mean: np.ndarray, sd: np.ndarray, edge: Any
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and variance of `function(x)` for Gaussian `x`; it is constant up to `edge`."""
+    with np.errstate(all="ignore"):
+        start = np.clip((edge - mean) / np.maximum(sd, 1e-300), -40, 40)
+        centre, chance = function(mean), ndtr(-start)
+        first = (function(edge) - centre) * ndtr(start)
+        second = first * (function(edge) - centre)
+        for x, weight in tail_rule(start):
+            shift = function(mean + sd * x) - centre
+            first, second = first + chance * weight * shift, second + chance * weight * shift**2
+        return centre + first, np.maximum(second - first**2, 0)
 
 
 def as_transform(given: Any) -> Transform:

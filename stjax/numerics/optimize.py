@@ -23,8 +23,20 @@ CONVERGED = 1e-5
 FLAT = 1e-2
 """A curvature below this is a standard error above 10 on the unconstrained scale."""
 
-_STOP, _ROUNDS, _TRIALS, _LONGEST, _DIFFERENCE = 1e-7, 10, 25, 2.0, 1e-4
-_ONE_SIDED, _FEW, _MANY, _ROUGH = 1e-6, 6, 25, 1e-3
+_STOP, _ROUNDS, _TRIALS, _LONGEST = 1e-7, 10, 25, 2.0
+_FEW, _MANY, _ROUGH = 6, 25, 1e-3
+
+
+class Steps(NamedTuple):
+    """Those of the differences that measure a Hessian, and whether one-sided ones may be final."""
+
+    central: float
+    one_sided: float
+    short: bool
+
+
+SHORT, LONG = Steps(1e-4, 1e-6, True), Steps(3e-3, 3e-3, False)
+"""For a gradient that is exact to rounding, and for one from an iteration."""
 
 
 class Point(NamedTuple):
@@ -96,18 +108,18 @@ def _usable(point: Point) -> Any:
     return xp.isfinite(point.loss) & xp.isfinite(point.gradient).all()
 
 
-def curvature(function: Function, x: Any) -> Curvature:
+def curvature(function: Function, x: Any, steps: Steps = SHORT) -> Curvature:
     """By central differences of the exact gradient, good to about eight digits.
 
     They reuse the compiled gradient; compiling its derivative takes longer than most fits.
     """
-    places = x + _DIFFERENCE * np.vstack([np.eye(len(x)), -np.eye(len(x))])
+    places = x + steps.central * np.vstack([np.eye(len(x)), -np.eye(len(x))])
 
     def measure(place: Any) -> Any:
         return _measured(function(place))
 
     both = lax.map(measure, places) if is_traced(x) else np.array(list(map(measure, places)))
-    return _from_jacobian((both[: len(x)] - both[len(x) :]).T / (2 * _DIFFERENCE))
+    return _from_jacobian((both[: len(x)] - both[len(x) :]).T / (2 * steps.central))
 
 
 def _is_clear(jacobian: Any, hessian: Curvature) -> Any:
@@ -122,14 +134,14 @@ def _measured(point: Point) -> Any:
     return namespace(point).concatenate([point.gradient, point.reported])
 
 
-def _curvature_at(function: Function, point: Point) -> Curvature:
+def _curvature_at(function: Function, point: Point, steps: Steps) -> Curvature:
     """Eagerly. With few parameters, one-sided differences are usually enough, at half the cost."""
-    if len(point.x) <= _FEW and _usable(point):
-        moved = [_measured(function(x)) for x in point.x + _ONE_SIDED * np.eye(len(point.x))]
-        jacobian = (np.array(moved) - _measured(point)).T / _ONE_SIDED
+    if steps.short and len(point.x) <= _FEW and _usable(point):
+        moved = [_measured(function(x)) for x in point.x + steps.one_sided * np.eye(len(point.x))]
+        jacobian = (np.array(moved) - _measured(point)).T / steps.one_sided
         if _is_clear(jacobian, hessian := _from_jacobian(jacobian)):
             return hessian
-    return curvature(function, point.x)
+    return curvature(function, point.x, steps)
 
 
 def _from_jacobian(jacobian: Any) -> Curvature:
@@ -248,7 +260,7 @@ class _Probing(NamedTuple):
 
 
 def _traced_round(
-    function: Function, last: Minimum, budget: int, careful: Any
+    function: Function, last: Minimum, budget: int, careful: Any, steps: Steps
 ) -> tuple[_Search, Curvature, Any]:
     """A search and then the Hessian's differences, in one loop so that `function` compiles once.
 
@@ -264,7 +276,7 @@ def _traced_round(
     def pass_(state: _Probing) -> _Probing:
         search, probes, table = state
         searching = ~search.done & (search.evaluations < budget)
-        offset = jnp.where(central(search), _DIFFERENCE, _ONE_SIDED)
+        offset = jnp.where(central(search), steps.central, steps.one_sided)
         offset *= jnp.asarray(np.vstack([identity, -identity]))[probes]
         point = function(jnp.where(searching, wanted(search), search.best.x + offset))
         search = lax.cond(searching, step, lambda search, _: search, search, point)
@@ -278,8 +290,8 @@ def _traced_round(
     )
     jacobian = jnp.where(
         central(search),
-        (table[:size] - table[size:]) / (2 * _DIFFERENCE),
-        (table[:size] - _measured(search.best)) / _ONE_SIDED,
+        (table[:size] - table[size:]) / (2 * steps.central),
+        (table[:size] - _measured(search.best)) / steps.one_sided,
     ).T
     hessian = _from_jacobian(jacobian)
     return search, hessian, central(search) | _is_clear(jacobian, hessian)
@@ -296,7 +308,9 @@ class _Rounds(NamedTuple):
     done: Any
 
 
-def minimise(function: Function, x: Any, budget: int, guess: Curvature | None = None) -> Minimum:
+def minimise(
+    function: Function, x: Any, budget: int, guess: Curvature | None = None, steps: Steps = SHORT
+) -> Minimum:
     """L-BFGS, restarted in the Hessian's own coordinates until the Hessian confirms the minimum.
 
     A `guess` at the Hessian, such as that of similar data, shortens the first search.
@@ -307,11 +321,11 @@ def minimise(function: Function, x: Any, budget: int, guess: Curvature | None = 
         if is_traced(x):
             # One-sided differences get one try, and none if the guess is nearly singular.
             values = last.curvature.values
-            careful = (rounds > 0) | (values[0] < 1e-4 * values[-1])
-            search, hessian, trusted = _traced_round(function, last, budget, careful)
+            careful = (rounds > 0) | (values[0] < 1e-4 * values[-1]) | (not steps.short)
+            search, hessian, trusted = _traced_round(function, last, budget, careful, steps)
         else:
             search = _descend(function, last.point, last.curvature.root(), last.evaluations, budget)
-            hessian, trusted = _curvature_at(function, search.best), True
+            hessian, trusted = _curvature_at(function, search.best, steps), True
         best = search.best
         converged = _usable(best) & hessian.is_minimum(best.gradient)
         stuck = ~(best.loss < last.point.loss) | (search.evaluations >= budget)
@@ -324,7 +338,7 @@ def minimise(function: Function, x: Any, budget: int, guess: Curvature | None = 
     return _loop(lambda state: ~state.done & (state.rounds < _ROUNDS), round_, state).found
 
 
-def minimise_roughly(function: Function, x: Any, budget: int) -> Minimum:
+def minimise_roughly(function: Function, x: Any, budget: int, steps: Steps = SHORT) -> Minimum:
     """Eagerly, to about a tenth of a standard error, which nothing confirms.
 
     The curvature is that of the start, by one-sided differences.
@@ -332,8 +346,8 @@ def minimise_roughly(function: Function, x: Any, budget: int) -> Minimum:
     start = function(x)
     hessian = _unmeasured(start)
     if len(x) <= _MANY and _usable(start):
-        moved = [_measured(function(place)) for place in x + _ONE_SIDED * np.eye(len(x))]
-        hessian = _from_jacobian((np.array(moved) - _measured(start)).T / _ONE_SIDED)
+        moved = [_measured(function(place)) for place in x + steps.one_sided * np.eye(len(x))]
+        hessian = _from_jacobian((np.array(moved) - _measured(start)).T / steps.one_sided)
         hessian = hessian._replace(values=np.maximum(abs(hessian.values), 1))
     search = _descend(function, _blank(function, x), hessian.root(), 0, budget, _ROUGH)
     return Minimum(search.best, hessian, np.False_, search.evaluations)
@@ -350,7 +364,12 @@ class _Following(NamedTuple):
 
 
 def minimise_with(
-    function: Function, x: Any, budget: int, update: Callable[..., Any], memory: Any
+    function: Function,
+    x: Any,
+    budget: int,
+    update: Callable[..., Any],
+    memory: Any,
+    steps: Steps = SHORT,
 ) -> Minimum:
     """Follow any optimiser, keeping the best point, until it stops improving.
 
@@ -371,5 +390,5 @@ def minimise_with(
     best, _, _, evaluations, _ = _loop(
         lambda s: (s.evaluations < budget) & (s.idle < 100), step, state
     )
-    hessian = curvature(function, best.x)
+    hessian = curvature(function, best.x, steps)
     return Minimum(best, hessian, _usable(best) & hessian.is_minimum(best.gradient), evaluations)

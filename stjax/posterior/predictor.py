@@ -139,7 +139,7 @@ class Predictor:
 
     def evaluate(self, model: Model, problem: Problem) -> Evaluation:
         """The fit's criterion, and the best trend, at other parameters or for other data."""
-        chosen = criterion(model, problem, self.options.method, self.options.solver, 1)
+        chosen = criterion(model, problem, self.options, 1)
         with self.encoder.naming(self.data):
             found = jax.tree.map(np.asarray, chosen.with_trend(model, problem))
         if not np.isfinite(found.value):

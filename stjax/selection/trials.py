@@ -99,7 +99,7 @@ class Bench(NamedTuple):
         return expected_seconds(setup.estimator, setup.problem, passes)
 
     def trial(self, model: Model) -> Trial:
-        _, problem, estimator = self.setup(model)
+        _, problem, estimator, *_ = self.setup(model)
         options = estimator.options._replace(max_steps=_EVALUATIONS)
         found = sharing_programs(replace(estimator, options=options)).run(problem, rough=True)
         if not np.isfinite(found.loglik):

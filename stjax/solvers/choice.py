@@ -5,7 +5,7 @@ from typing import Any, ClassVar, NoReturn
 import equinox as eqx
 
 from stjax.models.model import Model
-from stjax.models.problem import Observations, Problem
+from stjax.models.problem import Observations, Problem, is_gaussian
 from stjax.numerics.gls import Profile
 from stjax.numerics.memory import TooLargeError, memory_limit
 from stjax.solvers import costs
@@ -15,6 +15,7 @@ from stjax.solvers.joint import Joint
 from stjax.solvers.low_rank import LowRankSolver
 from stjax.solvers.low_rank_list import ListedLowRank
 from stjax.solvers.neighbours.solver import why_not
+from stjax.solvers.pseudo import with_pseudo_variances
 from stjax.solvers.solver import Parts, Plan, Task
 from stjax.solvers.spectral import Spectral
 from stjax.solvers.structured import StructuredSolver, affordable
@@ -81,10 +82,11 @@ def refuse(model: Model, problem: Problem, task: Task, possible: list[Plan]) -> 
 
 
 def _alternative(model: Model, problem: Problem, task: Task) -> str:
+    problem = problem if is_gaussian(model, problem) else with_pseudo_variances(problem)
     others = [offer for offer in offers(model, problem, task) if not isinstance(offer, str)]
     if other := min(filter(affordable, others), key=lambda plan: plan.flops, default=None):
         return f"use solver={other.solver.name!r}"
-    if problem.events is not None and model.family is None and not why_not(model, problem):
+    if problem.events is not None and is_gaussian(model, problem) and not why_not(model, problem):
         return "use solver='neighbours'"
     if problem.events is not None:
         time = "..." if problem.events.step is not None else "Static()"

@@ -39,6 +39,12 @@ MANY_PASSES, FEW_PASSES = 1e4, 3
 PASSES_OF_LAPLACE = 5
 """Gaussian likelihoods that one evaluation of a model with a family costs."""
 
+SWEEPS = 7
+"""The same under expectation propagation, from the pseudo-readings of the evaluation before."""
+
+NUMBERS_OF_A_TERM = 400
+"""What the quadrature of one reading's tilted moments writes, under a family."""
+
 PASSES_OF_TREND = 6
 """Such evaluations that finding its trend takes."""
 

@@ -29,6 +29,9 @@ class Criterion(eqx.Module):
     """Whether the search moves the trend too, by one more coordinate for each coefficient. The
     `root` of an evaluation then only shows which of them are absorbed."""
 
+    iterative: ClassVar[bool] = False
+    """As for a `Solver`."""
+
     @abc.abstractmethod
     def __call__(self, model: Any, problem: Any) -> Evaluation: ...
 
@@ -95,6 +98,10 @@ class Likelihood(Criterion):
     @property
     def searches_trend(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
         return self.solver.searches_trend
+
+    @property
+    def iterative(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.solver.iterative
 
     def __call__(self, model: Model, problem: Problem) -> Evaluation:
         return self.solver.evaluate(model, problem, self.reml)

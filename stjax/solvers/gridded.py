@@ -36,6 +36,10 @@ class OnGrid(Solver):
     def searches_trend(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
         return self.inner.searches_trend
 
+    @property
+    def iterative(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.inner.iterative
+
     def evaluate(self, model: Model, problem: Problem, reml: bool) -> Evaluation:
         return self.inner.evaluate(model, self.grid.lay_out(problem), reml)
 
@@ -61,6 +65,9 @@ class OnGrid(Solver):
 
     def resumed(self, memory: Any) -> Self:
         return replace(self, inner=self.inner.resumed(memory))
+
+    def variance_error(self, model: Model, problem: Problem, trend: np.ndarray) -> float:
+        return self.inner.variance_error(model, self.grid.lay_out(problem), trend)
 
     def diagnose(self, model: Model, problem: Problem) -> None:
         with _at_rows(problem):

@@ -6,15 +6,19 @@ from collections.abc import Callable
 from stjax.models.continuous import in_continuous_time
 from stjax.models.grid import Grid
 from stjax.models.model import Model
-from stjax.models.problem import Problem
+from stjax.models.problem import Problem, has_bounds, is_gaussian
 from stjax.numerics.arrays import is_traced
 from stjax.numerics.memory import TooLargeError
 from stjax.solvers import choice, costs
+from stjax.solvers.ep.solver import ExpectationPropagation
 from stjax.solvers.gridded import OnGrid
-from stjax.solvers.laplace.solver import Laplace, with_pseudo_variances
+from stjax.solvers.laplace.solver import Laplace
 from stjax.solvers.neighbours.solver import Neighbours, as_neighbours, why_not
+from stjax.solvers.pseudo import with_pseudo_variances
 from stjax.solvers.solver import Plan, Solver
 from stjax.solvers.structured import StructuredSolver, affordable
+
+_LAYERS = {"laplace": Laplace, "ep": ExpectationPropagation}
 
 _FEW_ROWS = 1000
 """Under a trace, lists up to this size stay lists, so that all minibatches share a program."""
@@ -36,6 +40,30 @@ def parse(solver: str | Neighbours) -> str | Neighbours:
     return solver
 
 
+def approximation_for(model: Model, problem: Problem, asked: str | None) -> str | None:
+    """`"laplace"` or `"ep"`; `None` for Gaussian readings, of which both are exact."""
+    if asked not in (None, "laplace", "ep"):
+        remedy = "; 'auto' needs a fit, which checks the data" if asked == "auto" else ""
+        allowed = "'laplace' or 'ep'" if asked == "auto" else "'auto', 'laplace' or 'ep'"
+        raise ValueError(f"approximation is {asked!r}, but it must be {allowed}{remedy}")
+    if is_gaussian(model, problem):
+        return None
+    if not has_bounds(model, problem):
+        return asked or "laplace"
+    if asked == "laplace":
+        raise ValueError(
+            "the Laplace approximation cannot take readings that are censored or at a floor; use "
+            "approximation='ep'"
+        )
+    return "ep"
+
+
+def _readings(model: Model) -> str:
+    if model.family is not None:
+        return f"the {type(model.family).__name__} family"
+    return "censored readings" if model.floor is None else "a floor"
+
+
 def solver_for(
     model: Model,
     problem: Problem,
@@ -44,6 +72,7 @@ def solver_for(
     *,
     posterior: bool = False,
     grid: Callable[[], Grid | None] | None = None,
+    approximation: str | None = None,
 ) -> Solver:
     """For a bound model, whose likelihood is to be evaluated about `passes` times.
 
@@ -51,15 +80,15 @@ def solver_for(
         posterior: Whether it is to condition, so that each task may go to a solver of its own.
         grid: Finds the grid of a list whose stations and times are traced.
     """
-    wanted = parse(solver)
+    wanted, layer = parse(solver), approximation_for(model, problem, approximation)
     if isinstance(wanted, Neighbours):
         return _neighbours(wanted, model, problem, build=not posterior)
-    if posterior and model.family is None and problem.events is None:
+    if posterior and layer is None and problem.events is None:
         return choice.Cheapest(wanted)
     try:
         exact, layout = _exact(model, problem, wanted, passes, grid)
     except TooLargeError as error:
-        fallback = wanted == "auto" and model.family is None and not is_traced(problem.sites)
+        fallback = wanted == "auto" and layer is None and not is_traced(problem.sites)
         if not fallback or why_not(model, problem):
             raise
         warnings.warn(
@@ -70,15 +99,15 @@ def solver_for(
         )
         return _neighbours(Neighbours(), model, problem, build=not posterior)
     exact = choice.Cheapest(wanted, exact) if posterior else exact
-    found = exact if model.family is None else Laplace(exact)
+    found = exact if layer is None else _LAYERS[layer](exact)
     return found if layout is None else OnGrid(found, layout)
 
 
 def _neighbours(solver: Neighbours, model: Model, problem: Problem, *, build: bool) -> Neighbours:
-    if model.family is not None:
+    if not is_gaussian(model, problem):
         raise ValueError(
-            f"the neighbours solver cannot take the {type(model.family).__name__} family, as the "
-            "Laplace approximation needs an exact solver; use solver='auto', with "
+            f"the neighbours solver cannot take {_readings(model)}, as pseudo-readings need an "
+            "exact solver; use solver='auto', with "
             f"{choice.LOW_RANK} if the readings are too many for it"
         )
     solver.check(model, problem)
@@ -93,9 +122,10 @@ def _exact(
     find_grid: Callable[[], Grid | None] | None,
 ) -> tuple[StructuredSolver, Grid | None]:
     """The cheapest on either layout, and the grid if a list is to be laid out as one."""
+    gaussian = is_gaussian(model, problem)
 
     def offers(problem: Problem) -> list[Plan | str]:
-        own = problem if model.family is None else with_pseudo_variances(problem)
+        own = problem if gaussian else with_pseudo_variances(problem)
         return choice.offers(model, own, "likelihood", name)
 
     as_given, on_grid = offers(problem), []
@@ -103,9 +133,9 @@ def _exact(
         on_grid = offers(grid.lay_out(problem))
         on_grid = [o for o in on_grid if isinstance(o, str) or o.solver.name != "joint"]
     found = on_grid + as_given if name != "auto" else as_given + on_grid
-    if model.family is not None and name != "auto" and all(isinstance(o, str) for o in found):
+    if not gaussian and name != "auto" and all(isinstance(o, str) for o in found):
         raise ValueError(
-            f"the {name} solver cannot take this {type(model.family).__name__} model, in which "
+            f"the {name} solver cannot take {_readings(model)}, under which "
             f"each reading has a variance of its own: {found[0]}; use solver='auto'"
         )
     possible = choice.ranked(found, "likelihood", name, passes)
@@ -114,7 +144,7 @@ def _exact(
         choice.refuse(model, problem, "likelihood", possible)
     cells = problem.values.size
     slow = problem.events is not None and best.solver.name == "joint" and name == "auto"
-    if slow and cells > costs.MOST_SCATTERED and model.family is None:
+    if slow and cells > costs.MOST_SCATTERED and gaussian:
         raise TooLargeError(
             f"{cells:,} scattered readings would take hours", "use solver=st.Neighbours().on(data)"
         )

@@ -51,6 +51,9 @@ class Solver(eqx.Module):
     searches_trend: ClassVar[bool] = False
     """Whether a search must move the trend too, since least squares cannot profile it out."""
 
+    iterative: ClassVar[bool] = False
+    """Whether its gradient has only the digits of an iteration, so differences need long steps."""
+
     @abc.abstractmethod
     def evaluate(self, model: Model, problem: Problem, reml: bool) -> Evaluation:
         """The log-likelihood at the best trend, or with the trend integrated out under `reml`."""
@@ -91,6 +94,13 @@ class Solver(eqx.Module):
 
     def diagnose(self, model: Model, problem: Problem) -> None:
         """Where the likelihood is not finite: raise, if it can tell the user why."""
+
+    def variance_error(self, model: Model, problem: Problem, trend: np.ndarray) -> float:
+        """The relative error that its approximation puts in the field's variances, if it can tell.
+
+        `trend` holds the coefficients of an `Evaluation`.
+        """
+        return 0.0
 
     def trend_warning(
         self, model: Model, problem: Problem, to_terms: np.ndarray, terms: Sequence[str]

@@ -38,6 +38,7 @@ class _Arguments(TypedDict, total=False):
     penalty: Callable[[Any], Any] | None
     priors: Mapping[str, Any] | None
     rebuild: bool
+    approximation: str
     progress: bool | None
 
 
@@ -61,6 +62,7 @@ def fit(
     priors: Mapping[str, Any] | None = None,
     rebuild: bool = False,
     progress: bool | None = None,
+    approximation: str = "auto",
 ) -> Result:
     """Estimate a model's parameters, and return a `Fit`.
 
@@ -78,10 +80,13 @@ def fit(
         max_steps: The most evaluations that the search may use.
         penalty: A function of the model, subtracted from the log-likelihood.
         priors: For parameters by name, a log-density or an object with `log_prob`, of the natural
-            value. The fit is then the posterior mode.
+            value. The fit is then the posterior mode. `{}` switches off the weak prior that rare
+            counts and presences otherwise get.
         rebuild: Take the `PrincipalFields` from the fitted covariance and fit again, until they
             settle: Algorithm II of the kriged Kalman filter.
         progress: Whether to show a progress bar; by default only on long fits.
+        approximation: For a family, `"laplace"` or `"ep"` (expectation propagation). `"auto"` takes
+            the first only where a check on these data shows it to be adequate.
 
     Warns:
         FitWarning: If the fit did not converge, sits on a boundary or has a singular Hessian.
@@ -91,7 +96,14 @@ def fit(
     if max_steps < 1:
         raise ValueError(f"max_steps is {max_steps}, but it must be 1 or more")
     options = Options(
-        match_fixed(model, fixed), method, solver, optimizer, max_steps, penalty, priors
+        match_fixed(model, fixed),
+        method,
+        solver,
+        optimizer,
+        max_steps,
+        penalty,
+        priors,
+        approximation,
     )
 
     def once(model: Model, also_fixed: frozenset[str] = frozenset()) -> Fitted:
@@ -122,11 +134,16 @@ def condition(
 ) -> Fit: ...
 @in_float64
 def condition(
-    model: Model | AdaptiveFRK, data: Any, *, method: str = "ml", solver: str | Neighbours = "auto"
+    model: Model | AdaptiveFRK,
+    data: Any,
+    *,
+    method: str = "ml",
+    solver: str | Neighbours = "auto",
+    approximation: str = "auto",
 ) -> Fit:
     """The same `Fit` as from `fit`, at the parameters given. Only the trend is estimated."""
     _check_eager("condition", model, data)
-    options = Options(method=method, solver=solver)
+    options = Options(method=method, solver=solver, approximation=approximation)
     if isinstance(model, AdaptiveFRK):
         return AdaptiveFit(*adapt(model, data, options))
     result = Fit(*Setup.of(model, data, options, start=False, once=True).run(False))

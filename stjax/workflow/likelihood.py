@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 from stjax.data.readings import Data
 from stjax.estimation.data_checks import check_repeats
 from stjax.estimation.estimator import Options
-from stjax.estimation.methods import check_method, criterion, posterior_solver
+from stjax.estimation.methods import criterion, posterior_solver
 from stjax.frk.model import NO_LIKELIHOOD, AdaptiveFRK
 from stjax.models.encoder import Encoder
 from stjax.models.model import Model
@@ -21,17 +21,26 @@ from stjax.solvers.neighbours.solver import Neighbours
 
 
 def loglik(
-    model: Model, data: Data, *, method: str = "ml", solver: str | Neighbours = "auto"
+    model: Model,
+    data: Data,
+    *,
+    method: str = "ml",
+    solver: str | Neighbours = "auto",
+    approximation: str | None = None,
 ) -> Float[Array, ""]:
     """The log-likelihood, as a pure function for `jit`, `grad`, `hessian` and `vmap`.
 
     It counts the observed cells, includes its constant and the transform's Jacobian, and profiles
     the trend's coefficients out. A traced parameter outside its range gives `-inf`; a concrete one
-    raises. It follows JAX's precision setting. With a `family` it is the Laplace approximation, at
-    the trend that maximises it.
+    raises. It follows JAX's precision setting.
+
+    Args:
+        approximation: For a `family`, `"laplace"` (the default) or `"ep"`, at the trend that
+            maximises it. Readings that are censored or at a floor always take `"ep"`.
     """
     encoder, model, problem = _encoded("loglik", model, data, solver)
-    chosen = criterion(model, problem, method, solver, grid=encoder.grid)
+    options = Options(method=method, solver=solver, approximation=approximation)
+    chosen = criterion(model, problem, options, grid=encoder.grid)
     value = _loglik(chosen, model, problem)
     if not is_traced(value) and not np.isfinite(value):
         with encoder.naming(data):
@@ -40,7 +49,12 @@ def loglik(
 
 
 def posterior(
-    model: Model, data: Data, *, method: str = "ml", solver: str | Neighbours = "auto"
+    model: Model,
+    data: Data,
+    *,
+    method: str = "ml",
+    solver: str | Neighbours = "auto",
+    approximation: str | None = None,
 ) -> FieldPosterior:
     """The model conditioned on the data, as a pure function like `loglik`.
 
@@ -50,14 +64,15 @@ def posterior(
     Args:
         method: `"ml"` or `"reml"`, for its `loglik`; or `"block"` for a `STARG`.
         solver: As in `fit`. Under a trace, neighbours need their sets: `st.Neighbours().on(data)`.
+        approximation: As in `loglik`.
     """
     encoder, model, problem = _encoded("posterior", model, data, solver)
-    check_method(model, method)
+    options = Options(method=method, solver=solver, approximation=approximation)
     if method not in ("ml", "reml"):
-        criterion(model, problem, method, solver)
+        criterion(model, problem, options)
         if not method.startswith("block"):
             raise ValueError(f"method={method!r} only estimates; a posterior takes 'ml' or 'reml'")
-    chosen = posterior_solver(model, problem, Options(method=method, solver=solver), encoder.grid)
+    chosen = posterior_solver(model, problem, options, encoder.grid)
     with encoder.naming(data):
         conditioned = chosen.condition(model, problem)
     return FieldPosterior(model, data, chosen, conditioned, method == "reml")

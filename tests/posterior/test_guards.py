@@ -79,13 +79,13 @@ def test_covariates_go_by_their_labels(fit):
 def test_a_grid_that_is_stacked_by_time_has_a_total_for_each(fit):
     stacked = pd.concat([CELLS.assign(time=time) for time in MONTHS[4:6]], ignore_index=True)
     found, expected = fit.total(stacked), fit.total(CELLS, times=MONTHS[4:6])
-    assert_allclose(found.to_array(), expected.to_array())
+    assert_allclose(found.to_array("result"), expected.to_array("result"))
 
 
 def test_a_repeated_cell_counts_once(fit):
     with pytest.warns(st.PredictionWarning, match="count once"):
         twice = fit.total(pd.concat([CELLS, CELLS[:2]], ignore_index=True), **NOW)
-    assert_allclose(twice.to_array(), fit.total(CELLS, **NOW).to_array())
+    assert_allclose(twice.to_array("result"), fit.total(CELLS, **NOW).to_array("result"))
 
 
 def test_a_mean_over_degrees_weighs_by_area(fit):
@@ -144,7 +144,7 @@ def test_with_a_family_a_lead_sees_no_later_counts():
         st.condition(st.Model(FIELD, family="poisson"), st.Panel(v, PLACES))
         for v in (COUNTS, outbreak)
     )
-    calm, later = (fit.predict(times=[4], lead=1).to_array() for fit in fits)
+    calm, later = (fit.predict(times=[4], lead=1).to_array("result") for fit in fits)
     assert_allclose(calm, later, rtol=1e-5)
 
 

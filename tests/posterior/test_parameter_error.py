@@ -47,7 +47,7 @@ def test_totals_and_draws_are_widened_as_predictions_are():
     rng = np.random.default_rng(0)
     truth = st.Model(st.Separable(st.Exponential(0.4), st.Independent(1.0)), noise=0.3)
     data = st.simulate(0, truth, st.Panel(np.zeros((4, 12)), rng.uniform(size=(12, 2))))
-    fit, at = st.fit(truth, data, fixed="noise"), {"at": [[0.5, 0.5]], "times": [1]}
+    fit, at = st.fit(truth, data, fixed="noise"), {"at": [[1.5, 1.5]], "times": [1]}
     plain, wide = (fit.predict(**at, parameter_error=flag).sd.item() for flag in (False, True))
     assert wide > 1.02 * plain
     assert fit.total(**at, parameter_error=True).sd.item() == pytest.approx(wide)

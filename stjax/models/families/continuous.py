@@ -1,4 +1,4 @@
-"""Families of amounts, and of readings with outliers."""
+"""Families of amounts, of proportions, and of readings with outliers."""
 
 from typing import Any, ClassVar, Self
 
@@ -11,6 +11,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from stjax.models.families.counts import draw_poisson
 from stjax.models.families.family import Family, by_variable
+from stjax.models.families.quadrature import Tilted
 from stjax.numerics.arrays import namespace
 from stjax.numerics.constraints import Interval, Positive
 from stjax.numerics.parameters import fill, parameter
@@ -40,6 +41,76 @@ class Gamma(Family):
     def draw(self, key: PRNGKeyArray, eta: Array) -> Array:
         logs = jax.random.loggamma(key, self.shape, eta.shape, eta.dtype)
         return jnp.maximum(jnp.exp(eta + logs) / self.shape, jnp.finfo(eta.dtype).tiny)
+
+
+class Lognormal(Family):
+    """Positive amounts with mean `exp(eta)`, whose logarithms have the sd `sigma`."""
+
+    support: ClassVar[str] = "positive"
+    concave: ClassVar[bool] = True
+    constant_information: ClassVar[bool] = True
+
+    sigma: Any = parameter(Positive())
+
+    def log_density(self, y: Array, eta: Array) -> Array:
+        return self.log_predictive(y, eta, jnp.zeros_like(eta))
+
+    def log_predictive(self, y: Array, mean: Array, variance: Array) -> Array:
+        return self.tilted(y, mean, variance).log_mass
+
+    def tilted(self, y: Array, mean: Array, variance: Array) -> Tilted:
+        error, total = jnp.log(y) + self.sigma**2 / 2 - mean, variance + self.sigma**2
+        log_mass = -(error**2 / total + jnp.log(2 * jnp.pi * total)) / 2 - jnp.log(y)
+        log_mass = jnp.where(y > 0, log_mass, -jnp.inf)
+        return Tilted(log_mass, jnp.sqrt(variance) * error / total, self.sigma**2 / total)
+
+    def variance(self, eta: np.ndarray) -> np.ndarray:
+        return np.exp(2 * eta) * np.expm1(self.sigma**2)
+
+    def start(self, values: np.ndarray, noise: np.ndarray) -> Self:
+        return fill(self, sigma=by_variable(np.sqrt(noise)))
+
+    def draw(self, key: PRNGKeyArray, eta: Array) -> Array:
+        shocks = jax.random.normal(key, eta.shape, eta.dtype)
+        return jnp.exp(eta + self.sigma * shocks - self.sigma**2 / 2)
+
+
+class Beta(Family):
+    """Proportions with mean `μ = 1 / (1 + exp(-eta))` and variance `μ (1 - μ) / (1 + precision)`.
+
+    The parameters are those of Ferrari and Cribari-Neto (2004). A reading may be neither 0 nor 1.
+    """
+
+    support: ClassVar[str] = "proportions"
+
+    precision: Any = parameter(Positive())
+
+    def _shapes(self, eta: Array) -> tuple[Array, Array]:
+        return self.precision * jax.nn.sigmoid(eta), self.precision * jax.nn.sigmoid(-eta)
+
+    def log_density(self, y: Array, eta: Array) -> Array:
+        """With `Γ(a) = Γ(1 + a) / a`, which stays finite where a shape underflows."""
+        a, b = self._shapes(eta)
+        logs = jax.nn.log_sigmoid(eta) + jax.nn.log_sigmoid(-eta) + 2 * jnp.log(self.precision)
+        constant = logs + gammaln(self.precision) - gammaln(1 + a) - gammaln(1 + b)
+        return constant + (a - 1) * jnp.log(y) + (b - 1) * jnp.log1p(-y)
+
+    def step_weight(self, y: Array, eta: Array) -> Array:
+        """Nearly the expected information, which is positive where the curvature is not."""
+        a, b = self._shapes(eta)
+        return 1 + a * b / self.precision + jnp.zeros_like(y)
+
+    def variance(self, eta: np.ndarray) -> np.ndarray:
+        return self.mean(eta) * self.mean(-eta) / (1 + self.precision)
+
+    def start(self, values: np.ndarray, noise: np.ndarray) -> Self:
+        mean = np.nanmean(values, axis=(0, 1))
+        return fill(self, precision=by_variable(1 + 0.5 / (noise * mean * (1 - mean))))
+
+    def draw(self, key: PRNGKeyArray, eta: Array) -> Array:
+        limits = jnp.finfo(eta.dtype)
+        draws = jax.random.beta(key, *self._shapes(eta), eta.shape, eta.dtype)
+        return draws.clip(limits.tiny, 1 - limits.eps)
 
 
 class Tweedie(Family):
@@ -179,20 +250,31 @@ class StudentT(Family):
     def start(self, values: np.ndarray, noise: np.ndarray) -> Self:
         return fill(self, df=by_variable(4 + 0 * noise), scale=by_variable(np.sqrt(noise)))
 
-    def log_predictive(self, y: Array, mean: Array, variance: Array) -> Array:
-        """As a mixture of Gaussians over the log of their precision, since in `eta` the integrand
-        can have two peaks. Far out it is so flat in `eta` that three Gauss-Hermite nodes do."""
-        half, error = self.df / 2, y - mean
+    def _as_mixture(self, error: Array, variance: Array, nodes: int) -> Tilted:
+        """Over the log of the precision of a Gaussian, since in `eta` there can be two peaks."""
+        half = self.df / 2
         reach = 6 / jnp.sqrt(half)
         low = jnp.log((self.df + 1) / (self.df + 1 + (error / self.scale) ** 2)) - reach - 7 / half
         high = jnp.log1p(reach + 12 / half)
-        x = low + (high - low) * jnp.linspace(0, 1, 64, dtype=low.dtype)[:, None]
+        x = low + (high - low) * jnp.linspace(0, 1, nodes, dtype=low.dtype)[:, None]
         total = variance + self.scale**2 * jnp.exp(-x)
         terms = half * (x - jnp.expm1(x)) - (error**2 / total + jnp.log(2 * jnp.pi * total)) / 2
         large = half > 1e3
         stirling = jnp.log(half / (2 * jnp.pi)) / 2 - 1 / (12 * half)
         constant = jnp.where(large, stirling, half * jnp.log(half) - half - gammaln(half))
-        mixture = logsumexp(terms, 0) + jnp.log((high - low) / 63) + constant
+        log_mass = logsumexp(terms, 0) + jnp.log((high - low) / (nodes - 1)) + constant
+        weights, shifts = jax.nn.softmax(terms, 0), jnp.sqrt(variance) * error / total
+        shift = (weights * shifts).sum(0)
+        ratios = self.scale**2 * jnp.exp(-x) / total + (shifts - shift) ** 2
+        return Tilted(log_mass, shift, (weights * ratios).sum(0))
+
+    def tilted(self, y: Array, mean: Array, variance: Array) -> Tilted:
+        return self._as_mixture(y - mean, variance, 128)
+
+    def log_predictive(self, y: Array, mean: Array, variance: Array) -> Array:
+        """Far out the integrand is so flat in `eta` that three Gauss-Hermite nodes do."""
+        error = y - mean
+        mixture = self._as_mixture(error, variance, 64).log_mass
         step = jnp.sqrt(3 * variance)
         sides = jnp.logaddexp(self.log_density(y, mean - step), self.log_density(y, mean + step))
         flat = jnp.logaddexp(sides, self.log_density(y, mean) + float(np.log(4))) - float(np.log(6))

@@ -105,6 +105,11 @@ class Family(eqx.Module):
         return None
 
     @property
+    def factor(self) -> Any:
+        """The mean of a reading, over the inverse link."""
+        return 1.0 if self.most is None else self.most
+
+    @property
     def covariates(self) -> tuple[str, ...]:
         """The covariate that holds the numbers of trials, if one does."""
         return ()
@@ -116,6 +121,10 @@ class Family(eqx.Module):
     def mean(self, eta: Any) -> Any:
         mean = self.link.inverse(eta)
         return mean if self.most is None else self.most * mean
+
+    @property
+    def knows_variance(self) -> bool:
+        return type(self).variance is not Family.variance
 
     def variance(self, eta: np.ndarray) -> np.ndarray:
         """Of a reading, in NumPy. Without it, a reading's moments come from its density."""
@@ -170,6 +179,10 @@ class Family(eqx.Module):
     def log_predictive(self, y: Array, mean: Array, variance: Array) -> Array:
         """The log-density of a vector of values `y`, where `eta` is `N(mean, variance)`."""
         return quadrature.log_mixture(self, y, mean, variance)
+
+    def tilted(self, y: Array, mean: Array, variance: Array) -> quadrature.Tilted:
+        """The same, with the moments of `eta` given `y`, for expectation propagation."""
+        return quadrature.tilted(self, y, mean, variance)
 
     def draw(self, key: PRNGKeyArray, eta: Array) -> Array:
         """Independent readings over `(..., variable)`; by default from each one's table."""

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stjax.models.families.continuous import Gamma, StudentT, Tweedie
+from stjax.models.families.continuous import Beta, Gamma, Lognormal, StudentT, Tweedie
 from stjax.models.families.counts import Binomial, NegativeBinomial, Poisson
 from stjax.models.families.family import Family
+from stjax.models.families.zeros import Delta, ZeroInflated
 
 FAMILIES: dict[str, type[Family]] = {
     "poisson": Poisson,
@@ -17,8 +18,18 @@ FAMILIES: dict[str, type[Family]] = {
     "gamma": Gamma,
     "tweedie": Tweedie,
     "student_t": StudentT,
+    "lognormal": Lognormal,
+    "beta": Beta,
 }
 
+_WRAPPED = {
+    "zero_inflated_poisson": (ZeroInflated, "poisson"),
+    "zero_inflated_negative_binomial": (ZeroInflated, "negative_binomial"),
+    "delta_gamma": (Delta, "gamma"),
+    "delta_lognormal": (Delta, "lognormal"),
+    "delta_beta": (Delta, "beta"),
+}
+"""Names of a family around another. Any arguments go to the inner one."""
 
 _ALIASES = {
     "normal": "gaussian",
@@ -28,7 +39,7 @@ _ALIASES = {
     "negbin": "negative_binomial",
     "negbin2": "negative_binomial",
     "negativebinomial2": "negative_binomial",
-} | {name.replace("_", ""): name for name in ("gaussian", *FAMILIES)}
+} | {name.replace("_", ""): name for name in ("gaussian", *FAMILIES, *_WRAPPED)}
 
 
 def as_family(given: Any) -> Family | None:
@@ -49,8 +60,11 @@ def as_family(given: Any) -> Family | None:
     if call is None or word not in _ALIASES:
         raise ValueError(
             f"family is {given!r}, but it must be an st.Family or one of 'gaussian', "
-            f"{', '.join(map(repr, FAMILIES))}"
+            f"{', '.join(map(repr, [*FAMILIES, *_WRAPPED]))}"
         )
+    if _ALIASES[word] in _WRAPPED:
+        wrapper, inner = _WRAPPED[_ALIASES[word]]
+        return wrapper(as_family(f"{inner}({call[2] or ''})"))  # pyright: ignore[reportArgumentType]
     kind, arguments = FAMILIES.get(_ALIASES[word]), (call[2] or "").strip()
     if not arguments:
         return None if kind is None else kind()

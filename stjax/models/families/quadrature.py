@@ -11,15 +11,37 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.special import logsumexp
 from jaxtyping import Array
 
 if TYPE_CHECKING:
     from stjax.models.families.family import Family
 
-_DROP = 16.0
-"""How far the log of the integrand falls before it is left out."""
 _FURTHEST, _ITERATIONS = 1e9, 80
+
+
+class _Rule(NamedTuple):
+    """The nodes on each side of a single peak, and how far the log of the integrand falls before
+    it is left out."""
+
+    nodes: int
+    drop: float
+
+
+_FOR_DENSITIES, _FOR_MOMENTS = _Rule(16, 16.0), _Rule(26, 27.0)
+
+
+class Tilted(NamedTuple):
+    """A Gaussian times a reading's likelihood.
+
+    Attributes:
+        log_mass: The log of its integral.
+        shift: How far its mean lies from the Gaussian's, in standard deviations of that.
+        ratio: Its variance, over the Gaussian's.
+    """
+
+    log_mass: Array
+    shift: Array
+    ratio: Array
 
 
 class _Integrand(eqx.Module):
@@ -86,23 +108,23 @@ def _peak(integrand: _Integrand) -> Array:
     return lax.while_loop(lambda s: ~s.settled.all() & (s.steps < _ITERATIONS), step, first).x
 
 
-def _extent(integrand: _Integrand, peak: Array) -> Array:
+def _extent(integrand: _Integrand, peak: Array, drop: float) -> Array:
     """The signed distances from the peak, to the left and right, at which the integrand ends."""
-    gaussian = jnp.sqrt(2 * _DROP / jnp.nan_to_num(integrand.precision(peak), nan=1))
-    floor, sides = integrand.log(peak) - _DROP, jnp.array([[-1], [1]], peak.dtype)
+    gaussian = jnp.sqrt(2 * drop / jnp.nan_to_num(integrand.precision(peak), nan=1))
+    floor, sides = integrand.log(peak) - drop, jnp.array([[-1], [1]], peak.dtype)
 
     def halve(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
         outer, ratio = state
         negligible = integrand.log(peak + outer / ratio) < floor
         return jnp.where(negligible, outer / ratio, outer), jnp.sqrt(ratio)
 
-    outer = sides * jnp.minimum(32 * gaussian, (2 * _DROP) ** 0.5 + 0.5)
+    outer = sides * jnp.minimum(32 * gaussian, (2 * drop) ** 0.5 + 0.5)
     return lax.fori_loop(0, 6, halve, (outer, jnp.array(16, peak.dtype)))[0]
 
 
-def _breakpoints(integrand: _Integrand, peak: Array) -> Array:
+def _breakpoints(integrand: _Integrand, peak: Array, drop: float) -> Array:
     """Without log-concavity there may be a peak at the reading and another at the mean."""
-    left, right = _extent(integrand, peak)
+    left, right = _extent(integrand, peak, drop)
     if integrand.family.concave:
         return jnp.stack([peak + left, peak, peak + right])
     place, precision = integrand.likelihood_peak()
@@ -118,18 +140,34 @@ def _breakpoints(integrand: _Integrand, peak: Array) -> Array:
     return jnp.sort(jnp.concatenate(groups), axis=0)
 
 
-def log_mixture(family: "Family", y: Array, mean: Array, variance: Array) -> Array:
-    """`log ∫ p(y | mean + sd x) N(x; 0, 1) dx` for a vector `y`."""
+def _integrated(family: "Family", y: Array, mean: Array, variance: Array, rule: _Rule) -> Tilted:
     y, mean, sd = jnp.broadcast_arrays(1.0 * y, mean, jnp.sqrt(variance))
     integrand = _Integrand(family, y, mean, sd)
     arrays, rest = eqx.partition(integrand, eqx.is_array)
     held = eqx.combine(lax.stop_gradient(arrays), rest)
     peak = _peak(held)
-    breaks = _breakpoints(held, peak)
-    rule = np.polynomial.legendre.leggauss(16 if family.concave else 8)
-    nodes, weights = (jnp.asarray(part, peak.dtype)[:, None, None] for part in rule)
+    breaks = _breakpoints(held, peak, rule.drop)
+    legendre = np.polynomial.legendre.leggauss(rule.nodes if family.concave else rule.nodes // 2)
+    nodes, weights = (jnp.asarray(part, peak.dtype)[:, None, None] for part in legendre)
     half = jnp.diff(breaks, axis=0) / 2
     x, eta = breaks[:-1] + half * (1 + nodes), integrand.eta(peak)
     height = family.log_kernel(y, eta)
-    logs = logsumexp(integrand.log(x) - height, (0, 1), b=half * weights / (2 * np.pi) ** 0.5)
-    return jnp.where(jnp.isneginf(height), height, family.log_density(y, eta) + logs)
+    logs = integrand.log(x) - height
+    top = lax.stop_gradient(logs.max(axis=(0, 1)))
+    masses = jnp.exp(logs - top) * half * weights / (2 * np.pi) ** 0.5
+    total = masses.sum(axis=(0, 1))
+    shift = (masses * (x - peak)).sum(axis=(0, 1)) / total
+    ratio = (masses * (x - peak - shift) ** 2).sum(axis=(0, 1)) / total
+    log_mass = family.log_density(y, eta) + top + jnp.log(total)
+    nothing = jnp.isneginf(height) | jnp.isneginf(top)
+    return Tilted(jnp.where(nothing, -jnp.inf, log_mass), peak + shift, ratio)
+
+
+def log_mixture(family: "Family", y: Array, mean: Array, variance: Array) -> Array:
+    """`log ∫ p(y | mean + sd x) N(x; 0, 1) dx` for a vector `y`."""
+    return _integrated(family, y, mean, variance, _FOR_DENSITIES).log_mass
+
+
+def tilted(family: "Family", y: Array, mean: Array, variance: Array) -> Tilted:
+    """The same to more digits, with the mean and variance of `x` under the integrand."""
+    return _integrated(family, y, mean, variance, _FOR_MOMENTS)

@@ -19,13 +19,9 @@ from stjax.models.problem import Observations, Problem, observe
 from stjax.numerics.gls import Profile
 from stjax.numerics.parameters import replace
 from stjax.solvers.laplace.separation import SeparationPrior, can_separate
+from stjax.solvers.pseudo import working_model
 from stjax.solvers.solver import Parts
 from stjax.solvers.structured import StructuredSolver
-
-
-def working_model(model: Model) -> Model:
-    """The Gaussian model of the pseudo-readings, whose variances the problem has as known ones."""
-    return replace(model, family=None)
 
 
 class Latent(eqx.Module):
@@ -51,7 +47,8 @@ class Latent(eqx.Module):
         """With a trend of 0."""
         family: Any = model.family
         gaps = jnp.isnan(problem.values)
-        blank = replace(problem, values=jnp.where(gaps, jnp.nan, 0), design=problem.design[..., :0])
+        zeros, no_terms = jnp.where(gaps, jnp.nan, 0), problem.design[..., :0]
+        blank = replace(problem, values=zeros, design=no_terms, censored=None)
         observations = observe(working_model(model), blank)[0]
         mean = -observations.data[..., 0]
         values = jnp.where(gaps, SUPPORTS[family.support].example, problem.values)

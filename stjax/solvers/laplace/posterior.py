@@ -9,18 +9,18 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array
 
 from stjax.models.model import Model
 from stjax.models.problem import Problem, noise_variance
 from stjax.numerics import compiling
 from stjax.numerics.arrays import Numbers, is_traced, namespace
 from stjax.numerics.derivatives import fixed_point
-from stjax.numerics.parameters import replace
-from stjax.solvers.laplace.latent import Latent, working_model
+from stjax.solvers.laplace.latent import Latent
 from stjax.solvers.laplace.mode import Mode
 from stjax.solvers.posterior import Posterior
-from stjax.solvers.request import Moments, Request, Sum
+from stjax.solvers.pseudo import PseudoPosterior, with_pseudo_readings, working_model
+from stjax.solvers.request import Moments
 from stjax.solvers.structured import StructuredSolver
 
 _PASSES, _SETTLED = 60, 1e-7
@@ -37,18 +37,15 @@ class _Expansion(NamedTuple):
     unit: Numbers
 
 
-class LaplacePosterior(Posterior):
-    """With a lead it filters, and otherwise it is the `smoothed` posterior.
-
-    Attributes:
-        solver: That of the pseudo-readings' likelihood, and `gaussian` that of their posteriors.
-    """
+class LaplacePosterior(PseudoPosterior):
+    """`solver` is that of the pseudo-readings' likelihood, and `gaussian` of their posteriors."""
 
     model: Model
     problem: Problem
     solver: StructuredSolver
     gaussian: StructuredSolver
     smoothed: Posterior
+    trend: Numbers
 
     @classmethod
     def at_mode(
@@ -64,58 +61,19 @@ class LaplacePosterior(Posterior):
         values, variances = _at_mode(solver, model, problem, mode.eta, None)
         if is_traced(values):
             variances = jnp.where(mode.found, variances, jnp.nan)
-        pseudo = _with_pseudo(problem, trend, values, variances)
-        return cls(
-            model, problem, solver, gaussian, gaussian.condition(working_model(model), pseudo)
-        )
+        pseudo = with_pseudo_readings(problem, trend, values, variances)
+        smoothed = gaussian.condition(working_model(model), pseudo)
+        return cls(model, problem, solver, gaussian, smoothed, trend)
 
-    def moments(self, request: Request, lead: int | None = None) -> Moments:
-        if lead is None or self._all_in_the_past(request, lead):
-            return self.smoothed.moments(request)
-        return self._bounded(self._filtered(None).moments(request, lead))
+    def unbounded(self) -> float:
+        real = self.model.family is None or self.model.family.support == "real"
+        return np.inf if real else _UNBOUNDED
 
-    def at_cells(self, lead: int | None = None) -> Moments:
-        if lead is None:
-            return self.smoothed.at_cells()
-        return self._bounded(self._filtered(None).at_cells(lead))
-
-    def one_step_ahead(self) -> Moments:
-        return self._filtered(self.smoothed.problem.trend).at_cells(1)
-
-    def errors(self, key: PRNGKeyArray, request: Request, count: int) -> Numbers:
-        return self.smoothed.errors(key, request, count)
-
-    def leave_site_out(self) -> Moments | None:
-        """The other stations' pseudo-readings stay at the mode of all the data."""
-        return self.smoothed.leave_site_out()
-
-    def variance_of_sums(self, request: Request, sums: list[Sum]) -> np.ndarray | None:
-        return self.smoothed.variance_of_sums(request, sums)
-
-    def gaussian_form(self) -> tuple[Model, Problem]:
-        return self.smoothed.gaussian_form()
-
-    def _all_in_the_past(self, request: Request, lead: int) -> bool:
-        own, wanted = self.problem.events, getattr(request.sites, "step", request.steps)
-        last = self.problem.shape[0] - 1 if own is None else own.step
-        if wanted is None or last is None or is_traced(wanted, last):
-            return False
-        return bool(np.min(wanted) - lead >= np.max(last) > 0)
-
-    def _bounded(self, found: Moments) -> Moments:
-        """Readings that are all at the end of their range leave a trend with no mode."""
-        if self.model.family is None or self.model.family.support == "real":
-            return found
-        xp, unknown = namespace(found), found.variance > _UNBOUNDED
-        return Moments(
-            xp.where(unknown, np.nan, found.mean), xp.where(unknown, np.inf, found.variance)
-        )
-
-    def _filtered(self, trend: Numbers | None) -> Posterior:
-        """From pseudo-readings that rest on no later reading: each is at its own time's mode.
+    def filtered(self, trend: Numbers | None) -> Posterior:
+        """Each pseudo-reading is at its own time's mode.
 
         All the times take a Newton step in each pass of the filter, and a time's step depends on
-        the earlier times alone. The trend is estimated along the way, unless it is given.
+        the earlier times alone.
         """
         solver, model, problem = self.solver, self.model, self.problem
         family, gaps = model.family, namespace(problem.values).isnan(problem.values)
@@ -126,7 +84,7 @@ class LaplacePosterior(Posterior):
         assert family is not None
 
         def conditioned(values: Numbers, variances: Numbers) -> Posterior:
-            pseudo = _with_pseudo(problem, trend, values, variances)
+            pseudo = with_pseudo_readings(problem, trend, values, variances)
             return self.gaussian.condition(working_model(model), pseudo)
 
         def newton(expansion: _Expansion) -> Moments:
@@ -153,15 +111,6 @@ class LaplacePosterior(Posterior):
         if family.constant_information:
             return conditioned(expansion.values, expansion.variances)
         return conditioned(*_at_mode(solver, model, problem, eta, newton(expansion).variance))
-
-
-def _with_pseudo(
-    problem: Problem, trend: Numbers | None, values: Numbers, variances: Numbers
-) -> Problem:
-    xp = namespace(problem, values)
-    values = xp.where(xp.isnan(problem.values), np.nan, values)
-    known = xp.asarray(variances) + (0 if problem.known is None else problem.known)
-    return replace(problem, values=values, known=known, trend=trend)
 
 
 @compiling.jit

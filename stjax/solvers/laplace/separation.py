@@ -70,6 +70,11 @@ class SeparationPrior(NamedTuple):
         return self.weight * (self.centre - eta)
 
 
+def separated_by_bounds(design: Array, side: Array, seen: Array) -> Array:
+    """The cells that the trend could take ever further beyond their limits, on this `side`."""
+    return jax.vmap(_leverages, (None, 2, 2), 2)(design, seen & (side >= 0), seen & (side <= 0)) > 0
+
+
 def _leverages(
     design: Array, can_fall: Bool[Array, "time site"], can_rise: Bool[Array, "time site"]
 ) -> Float[Array, "time site"]:

@@ -6,26 +6,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from stjax.data.gaps import Gaps
 from stjax.models.model import Model
 from stjax.models.problem import Problem, ReadingError
 from stjax.numerics import compiling
 from stjax.numerics.arrays import Numbers, is_traced
 from stjax.numerics.parameters import replace
 from stjax.solvers import costs
+from stjax.solvers.ep.adequacy import variance_error
 from stjax.solvers.laplace.latent import Latent
 from stjax.solvers.laplace.mode import Mode, find_mode
 from stjax.solvers.laplace.posterior import LaplacePosterior
 from stjax.solvers.laplace.trend import TrendCoordinates, best_trend, profiled
 from stjax.solvers.laplace.value import approximate
 from stjax.solvers.posterior import Evaluation, Posterior
+from stjax.solvers.pseudo import with_any_gaps, with_pseudo_variances
 from stjax.solvers.solver import Plan, Solver, Task
 from stjax.solvers.structured import StructuredSolver
-
-
-def with_pseudo_variances(problem: Problem) -> Problem:
-    """For planning: the problem with a known variance of its own for each reading."""
-    return replace(problem, known=np.broadcast_to(1.0, problem.shape))
 
 
 class Laplace(Solver):
@@ -79,7 +75,7 @@ class Laplace(Solver):
         return Evaluation.without_trend(profiled(latent, TrendCoordinates.of(latent), start).value)
 
     def with_trend(self, model: Model, problem: Problem, reml: bool) -> Evaluation:
-        found, mode = _best(self._gaussian(model, problem), model, _any_gaps(problem))
+        found, mode = _best(self._gaussian(model, problem), model, with_any_gaps(problem))
         if not is_traced(found):
             _check_mode(mode, problem)
             if not np.isfinite(found.coefficients).all():
@@ -91,7 +87,7 @@ class Laplace(Solver):
     def condition(
         self, model: Model, problem: Problem, known: Evaluation | None = None
     ) -> Posterior:
-        solver, problem = self._gaussian(model, problem), _any_gaps(problem)
+        solver, problem = self._gaussian(model, problem), with_any_gaps(problem)
         known = self.with_trend(model, problem, False) if known is None else known
         mode = _mode_at(solver, model, problem, jnp.asarray(known.coefficients), known.memory)
         if not is_traced(mode):
@@ -99,15 +95,14 @@ class Laplace(Solver):
         trend = known.coefficients.reshape(-1, problem.shape[2])
         return LaplacePosterior.at_mode(solver, self.inner, model, problem, trend, mode)
 
+    def variance_error(self, model: Model, problem: Problem, trend: np.ndarray) -> float:
+        solver = self._gaussian(model, problem)
+        return float(variance_error(solver, model, with_any_gaps(problem), trend))
+
     def diagnose(self, model: Model, problem: Problem) -> None:
         solver = self._gaussian(model, problem)
         centre = _frame(solver, model, problem).centre
         _check_mode(_mode_at(solver, model, problem, centre, None), problem)
-
-
-def _any_gaps(problem: Problem) -> Problem:
-    """Claiming the most gaps possible lets every fold of a cross-validation share one program."""
-    return replace(problem, gaps=Gaps(problem.values.size, problem.values.size))
 
 
 @compiling.jit

@@ -1,0 +1,1 @@
+"""Expectation propagation, for families and for readings that are only bounds."""
