@@ -12,6 +12,7 @@ from stjax.models.continuous import in_continuous_time
 from stjax.models.encoder import Encoder
 from stjax.models.families.family import SUPPORTS
 from stjax.models.grid import Grid, at_rows
+from stjax.models.limits import Limits
 from stjax.models.model import Model
 from stjax.models.pairs import as_seen_from, why_no_pairs
 from stjax.models.problem import Problem, driven_mean, noise_variance
@@ -63,19 +64,23 @@ class Simulator(NamedTuple):
     Attributes:
         coefficients: Those of the problem's orthonormal design.
         grid: The grid on which the signal of a list is drawn, if it is drawn on one.
+        limits: Those at which draws are censored, if any.
     """
 
     model: Model
     problem: Problem
     coefficients: Numbers
     grid: Grid | None
+    limits: Limits | None = None
 
     @classmethod
     def of(cls, model: Model, like: Data) -> "Simulator":
-        """Of `like`'s values, only the gaps matter."""
+        """Of `like`'s values, only the gaps and any limits of detection matter."""
+        limits = Limits.of_data(like)
+        if like.censored is not None:
+            like = like.with_censored(None)
         if not is_traced(like.values):
-            valid = SUPPORTS[model.family.support].example if model.family else 1.0
-            like = like.with_values(np.where(np.isnan(like.values), np.nan, valid))
+            like = like.with_values(np.where(np.isnan(like.values), np.nan, _valid_reading(model)))
         encoder = Encoder(model, like)
         model, problem = encoder.bind(model), encoder.problem(like)
         check_parameters(model, complete=True)
@@ -87,16 +92,23 @@ class Simulator(NamedTuple):
             # Traced covariates are centred by a change of basis that is never formed.
             lookup = encoder.lookup(encoder.own)
             own = Terms(trend.terms.formula, lookup, encoder.distinct, centred=False)(lookup)
-            return cls(model, replace(problem, design=own), given, grid)
+            return cls(model, replace(problem, design=own), given, grid, limits)
         if is_traced(given) or np.any(given):
             given = trend.from_terms(np.eye(len(given))) @ given
-        return cls(model, problem, given, grid)
+        return cls(model, problem, given, grid, limits)
+
+
+def _valid_reading(model: Model) -> float:
+    if model.family is not None:
+        return SUPPORTS[model.family.support].example
+    return 1.0 if model.floor is None else max(model.floor, 1.0)
 
 
 @compiling.jit
 def draw_values(key: PRNGKeyArray, simulator: Simulator) -> Array:
-    """One data set with the problem's gaps."""
-    (model, problem, coefficients, grid), (signal_key, noise_key) = simulator, jax.random.split(key)
+    """One data set with the problem's gaps. A censored reading has the value of its limit."""
+    model, problem, coefficients, grid, limits = simulator
+    signal_key, noise_key = jax.random.split(key)
     if grid is None or problem.events is None:
         signal = draw_signal(signal_key, model, problem.sites, None, problem.shape[0], 1)
     else:
@@ -106,12 +118,13 @@ def draw_values(key: PRNGKeyArray, simulator: Simulator) -> Array:
     mean = problem.design @ coefficients + driven_mean(model, problem.sites, problem.inputs)[0]
     total = noisy[..., 0] + (mean if problem.offset is None else mean + problem.offset)
     if model.family is None:
-        values = model.transform.inverse(total)
+        values = model.scale.inverse(total)
     else:
         values = model.family.with_trials(problem.trials).draw(
             jax.random.split(noise_key)[1], total
         )
         values = jnp.where(jnp.isfinite(total), values, jnp.nan)
+    values = values if limits is None else limits.clip(values)
     return jnp.where(jnp.isnan(problem.values), jnp.nan, values)
 
 
