@@ -20,6 +20,7 @@ from stjax.models.families.continuous import Beta, Gamma, Lognormal, StudentT, T
 from stjax.models.families.counts import Binomial, NegativeBinomial, Poisson
 from stjax.models.families.family import Family
 from stjax.models.families.zeros import ZeroInflated
+from stjax.models.hurdle import Hurdle
 from stjax.models.low_rank import LowRank
 from stjax.models.model import Model
 from stjax.models.separable import Separable
@@ -103,6 +104,7 @@ __all__ = [
     "Gamma",
     "Gaussian",
     "Gneiting",
+    "Hurdle",
     "Identity",
     "Independent",
     "Interval",

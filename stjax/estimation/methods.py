@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from stjax.estimation.estimator import Estimator, Options
-from stjax.estimation.weak_prior import WeakPrior
+from stjax.estimation.weak_prior import weak_prior_for
 from stjax.models.grid import Grid
 from stjax.models.model import Model
 from stjax.models.problem import Problem, has_bounds
@@ -48,9 +48,7 @@ def estimator_for(
     if isinstance(solver := getattr(chosen, "solver", None), Neighbours):
         options = options._replace(solver=solver.text)
     estimator = Estimator.of(model, chosen, to_terms, options)
-    if options.approximation == "ep" and options.priors is None and options.penalty is None:
-        return replace(estimator, weak_prior=WeakPrior.of(model, problem, options.fixed))
-    return estimator
+    return replace(estimator, weak_prior=weak_prior_for(model, problem, options))
 
 
 def check_method(model: Model, problem: Problem, method: str) -> None:

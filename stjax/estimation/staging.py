@@ -65,17 +65,18 @@ def _score(chosen: Likelihood, model: Model, problem: Problem, values: dict[str,
     return jax.grad(lambda v: chosen(with_parameters(model, v), problem).value)(values)
 
 
-def doubling_note(
+def doubling(
     settings: str, model: Model, problem: Problem, report: Report, penalised: bool
-) -> str:
-    """How far the estimates would move with twice the neighbours, by one Newton step."""
+) -> tuple[float, str]:
+    """How many standard errors the estimates would move with twice the neighbours, by one Newton
+    step; and a note that says so."""
     solver = as_neighbours(settings)
     assert solver is not None
     text = f"The likelihood is an approximation, from {solver.count} neighbours."
     values = {p.name: p.value for p in parameters(model) if p.name in report.estimated}
     spread = {k: np.nan_to_num(report.spread[k]) for k in values}
     if not any(x.any() for x in spread.values()):
-        return text
+        return np.nan, text
     reml, double = report.method == "reml", Neighbours(2 * solver.count, solver.block)
     score = _score(Likelihood(double.for_search(model, problem), reml), model, problem, values)
     if penalised:
@@ -90,7 +91,7 @@ def doubling_note(
     advice = (
         f" To follow them, use solver=st.Neighbours({double.count})." if moves[name] > 1 else ""
     )
-    return (
+    return float(moves[name]), (
         f"{text} With twice the neighbours, the estimates would move by up to {moves[name]:.2g} "
         f"standard errors ({name}).{advice}"
     )

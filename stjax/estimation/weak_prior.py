@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from stjax.estimation.estimator import Options
 from stjax.estimation.means import is_stationary
 from stjax.models.model import Model
 from stjax.models.pairs import as_seen_from
@@ -80,3 +81,10 @@ class WeakPrior(eqx.Module):
         for name in self.memories:
             total -= jnp.log1p(-(values[name] ** 2)).sum()
         return total
+
+
+def weak_prior_for(model: Model, problem: Problem, options: Options) -> WeakPrior | None:
+    """That of a fit by expectation propagation for which the user gave no prior or penalty."""
+    if options.approximation == "ep" and options.priors is None and options.penalty is None:
+        return WeakPrior.of(model, problem, options.fixed)
+    return None

@@ -50,18 +50,19 @@ def _scored(
     predictor: Predictor, targets: Targets, folds: Iterator[Fold], level: float
 ) -> Validation:
     """Folds that share a model are scored together."""
-    observed, assessed = np.asarray(predictor.problem.values), {}
-    holes = np.zeros((2, *observed.shape))
+    observed, side = np.asarray(predictor.problem.values), predictor.problem.censored
+    shape = (2, *observed.shape[:2], observed.shape[2] * len(predictor.fields))
+    assessed, every, tried = {}, np.zeros(shape), np.zeros(observed.shape, bool)
     for _, alike in itertools.groupby(folds, lambda fold: id(fold.model)):
-        moments, held, model = np.full_like(holes, np.nan), np.zeros(observed.shape, bool), None
+        moments, held, model = np.full(shape, np.nan), np.zeros(observed.shape, bool), None
         for cells, model, found in alike:  # noqa: B007
             moments[0][cells], moments[1][cells], held[cells] = *found, True
-        predictive = predictor.predictive(targets, Moments(moments[0], moments[1]), True, model)
-        for name, values in predictive.assessed(observed, level).items():
+        readings = predictor.readings(targets, Moments(moments[0], moments[1]), model)
+        for name, values in readings.assessed(observed, level, side).items():
             assessed[name] = np.where(held, values, assessed.get(name, np.nan))
-        holes = np.where(np.isfinite(observed) & (moments[1] >= 0), moments, holes)
-    predictor.warn_of_holes(targets, holes[0], holes[1])
-    return Validation.of(observed, assessed, level, targets)
+        every, tried = np.where(moments[1] >= 0, moments, every), tried | held
+    predictor.warn_of_holes(targets, Moments(every[0], every[1]), tried & np.isfinite(observed))
+    return Validation.of(observed, assessed, level, targets, side)
 
 
 def _by_site(predictor: Predictor, targets: Targets, refit: bool) -> Iterator[Fold]:

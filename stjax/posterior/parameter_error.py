@@ -88,7 +88,7 @@ def _nodes(
     predictor: Predictor, report: Report, centre: Moments, measure: Measure
 ) -> Iterator[tuple[np.ndarray, list[Moments]]]:
     """For each axis: weights that sum to 1, and the moments at its nodes, the centre first."""
-    weighed = report.is_likelihood and not predictor.options.penalised
+    weighed = report.is_likelihood and not predictor.penalised
     at_centre = predictor.at(predictor.model)[1]
     for axis in _axes(predictor.model, report):
         weights, found = [1.0], [centre]

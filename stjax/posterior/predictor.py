@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import warnings
+from collections.abc import Sequence
 from typing import Any, Self
 
 import jax
@@ -16,22 +17,20 @@ from stjax.estimation.estimator import Options
 from stjax.estimation.methods import criterion, posterior_solver
 from stjax.estimation.refitting import refitted
 from stjax.estimation.report import FitWarning, Report
-from stjax.estimation.separation import separation_warning
+from stjax.estimation.separation import check_bounds_leave_a_trend, separation_warning
+from stjax.estimation.weak_prior import weak_prior_for
 from stjax.models.encoder import Encoder
+from stjax.models.families.family import Family
 from stjax.models.model import Model
 from stjax.models.noise import Noise
-from stjax.models.problem import Problem
+from stjax.models.problem import Problem, has_bounds
 from stjax.models.transforms import Log
 from stjax.numerics.memory import TooLargeError
-from stjax.posterior.distributions import (
-    PredictionWarning,
-    PredictiveDistribution,
-    Readings,
-    Transformed,
-)
+from stjax.posterior.distributions import PredictionWarning, PredictiveDistribution, Transformed
 from stjax.posterior.history import History
 from stjax.posterior.requests import on_cells, request_for
 from stjax.posterior.streaming import FilterState, can_stream
+from stjax.posterior.tabulated import Readings
 from stjax.posterior.targets import targets_of, warn_of_holes
 from stjax.solvers import costs
 from stjax.solvers.posterior import SINGULAR, Evaluation, Posterior
@@ -59,6 +58,24 @@ class Predictor:
     def data(self) -> Data:
         return self.history.whole
 
+    @property
+    def fields(self) -> Sequence["Predictor"]:
+        """Those of the independent fields whose signals multiply: two for a hurdle, or else one."""
+        return [self]
+
+    @property
+    def covariates(self) -> list[str]:
+        """Those that the model reads."""
+        return list(dict.fromkeys(name for own in self.fields for name in own.encoder.covariates))
+
+    @property
+    def penalised(self) -> bool:
+        """Whether the estimates maximise more than the likelihood."""
+        return any(
+            own.options.penalised or weak_prior_for(own.model, own.problem, own.options)
+            for own in self.fields
+        )
+
     @functools.cached_property
     def problem(self) -> Problem:
         return self.encoder.problem(self.data)
@@ -74,13 +91,14 @@ class Predictor:
 
     def targets(self, at: Any = None, times: Any = None, covariates: Any = None) -> Targets:
         """The places and times that the arguments of `predict` describe."""
-        encoder, recent = self.encoder, not self.model.input_names
-        targets = targets_of(self.history, encoder.origin, at, times, covariates, recent=recent)
-        if isinstance(covariates, dict) and (unread := covariates.keys() - encoder.covariates):
+        origin, recent = self.encoder.origin, not any(f.model.input_names for f in self.fields)
+        targets = targets_of(self.history, origin, at, times, covariates, recent=recent)
+        if isinstance(covariates, dict) and (unread := covariates.keys() - self.covariates):
             text = f"The model does not read the covariates {listing(sorted(map(str, unread)))}; it"
-            text += f" reads {listing(encoder.covariates)}."
+            text += f" reads {listing(self.covariates)}."
             warnings.warn(text, PredictionWarning, stacklevel=5)
-        targets.require(encoder.trend.covariates)
+        for field in self.fields:
+            targets.require(field.encoder.trend.covariates)
         return targets
 
     def moments(self, targets: Targets, lead: int | None) -> Moments:
@@ -104,38 +122,65 @@ class Predictor:
         return np.asarray(noise.at(targets.station))
 
     def offset_at(self, targets: Targets) -> np.ndarray | float:
-        offset, family = self.encoder.offset, self.model.family
+        offset = self.encoder.offset
         if offset is None:
             return 0.0
         targets.require(offset.covariates)
-        logarithm = isinstance(family.link if family else self.model.transform, Log)
+        logarithm = isinstance(self.model.scale, Log)
         return np.asarray(offset(self.encoder.lookup(targets), or_nothing=logarithm))
+
+    def _family_at(self, targets: Targets, family: Family) -> Family:
+        """With the targets' numbers of trials, of which a negative one is NaN."""
+        targets.require(family.covariates)
+        trials = self.encoder.trials(targets)
+        return family.with_trials(None if trials is None else np.where(trials < 0, np.nan, trials))
 
     def signal(self, targets: Targets, moments: Moments, model: Model) -> Transformed:
         """On the scale of the data, offset included: for a family, the mean of a reading."""
         mean, variance = np.asarray(moments.mean + self.offset_at(targets)), moments.variance
-        if model.family is None:
-            return Transformed(mean, np.asarray(variance), model.transform)
-        targets.require(model.family.covariates)
-        most = model.family.with_trials(self.encoder.trials(targets)).most
-        most = 1.0 if most is None else np.where(np.less(most, 0), np.nan, most)
-        return Transformed(mean + 0 * most, np.asarray(variance), model.family.link, factor=most)
+        factor = 1.0 if model.family is None else self._family_at(targets, model.family).factor
+        return Transformed(mean + 0 * factor, np.asarray(variance), model.scale, factor=factor)
 
-    def predictive(
-        self, targets: Targets, moments: Moments, noise: bool, model: Model | None = None
-    ) -> PredictiveDistribution:
-        """The distribution of the signal with these moments or, with `noise`, of readings."""
+    def factors(self, targets: Targets, moments: Moments) -> list[Transformed]:
+        """The signal of each of the `fields`."""
+        return [self.signal(targets, moments, self.model)]
+
+    def predictive(self, targets: Targets, moments: Moments) -> PredictiveDistribution:
+        """The distribution of the signal with these moments."""
+        return self.signal(targets, moments, self.model)
+
+    def readings(
+        self, targets: Targets, moments: Moments, model: Model | None = None
+    ) -> Transformed | Readings:
+        """The distribution of readings of that signal."""
         model = model or self.model
         signal = self.signal(targets, moments, model)
-        if not noise:
-            return signal
         noisy = dataclasses.replace(signal, noise=self.noise_at(targets, model))
-        if model.family is None:
-            return noisy
-        return Readings(noisy, model.family.with_trials(noisy.factor))
+        return self._of_family(targets, noisy, model)
 
-    def warn_of_holes(self, targets: Targets, mean: np.ndarray, variance: np.ndarray) -> None:
-        warn_of_holes(targets, self.encoder.covariates, mean, variance)
+    def _of_family(
+        self, targets: Targets, latent: Transformed, model: Model
+    ) -> Transformed | Readings:
+        if model.family is None:
+            return latent
+        return Readings(latent, self._family_at(targets, model.family))
+
+    def cavities(self, targets: Targets) -> Transformed | Readings:
+        """The distribution of each of the data's own readings, given all the others."""
+        latent = self.signal(targets, self.posterior.cavities(), self.model)
+        return self._of_family(targets, latent, self.model)
+
+    def warn_of_holes(self, targets: Targets, moments: Moments, wanted: Any = True) -> None:
+        """Of the `wanted` cells that have no prediction."""
+        factors = self.factors(targets, moments)
+        mean = np.where(wanted, np.sum([factor.mean for factor in factors], axis=0), 0)
+        variance = np.sum([factor.variance for factor in factors], axis=0)
+        warn_of_holes(targets, self.covariates, mean, variance)
+
+    def laplace_error(self) -> float:
+        """The relative error that the Laplace approximation puts in the field's variances."""
+        trend = (self.known or self.evaluate(self.model, self.problem)).coefficients
+        return self.solver.variance_error(self.model, self.problem, np.asarray(trend))
 
     def evaluate(self, model: Model, problem: Problem) -> Evaluation:
         """The fit's criterion, and the best trend, at other parameters or for other data."""
@@ -168,6 +213,7 @@ class Predictor:
             later.known = later.state.evaluation(rows, self.options.method == "reml")
             observed = later.state.observed
         else:
+            check_bounds_leave_a_trend(model, later.problem, self.encoder, later.data)
             later.known = later.evaluate(model, later.problem)
             observed = int(np.isfinite(later.problem.values).sum())
             problems = [text for text in report.problems if text != self._separated]
@@ -226,6 +272,8 @@ class Predictor:
         dropped = reach and self.solver.exact and problem.events is None
         kept = np.setdiff1d(np.arange(problem.shape[1]), places)
         rest = problem.take(kept) if dropped else problem.without(places)
+        if has_bounds(model, problem):
+            check_bounds_leave_a_trend(model, problem.without(places), self.encoder, self.data)
         model = refitted(model, rest, self.options) if refit else model
         if model.family is not None:
             self._separation(problem.without(places), (self._separated,))

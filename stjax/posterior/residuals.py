@@ -22,10 +22,9 @@ def standardised(predictor: Predictor, key: Any) -> "xr.DataArray":
             "the residuals of Points need each station left out, which is too much work here",
             "use cross_validate('blocks')",
         )
-    predictive = predictor.predictive(targets, moments, noise=True)
-    return targets.label(
-        predictive.residuals(np.asarray(predictor.problem.values), key), "residual"
-    )
+    readings, problem = predictor.readings(targets, moments), predictor.problem
+    found = readings.residuals(np.asarray(problem.values), key, problem.censored)
+    return targets.label(found, "residual")
 
 
 def autocorrelations(values: np.ndarray, lags: int) -> tuple[np.ndarray, np.ndarray]:

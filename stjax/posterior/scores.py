@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from stjax.data.targets import Targets
+from stjax.numerics.arrays import Numbers
 from stjax.posterior.distributions import Arrays
 
 if TYPE_CHECKING:
@@ -29,9 +30,18 @@ class Validation:
 
     @classmethod
     def of(
-        cls, observed: np.ndarray, assessed: Arrays, level: float, targets: Targets
+        cls,
+        observed: np.ndarray,
+        assessed: Arrays,
+        level: float,
+        targets: Targets,
+        side: Numbers | None = None,
     ) -> "Validation":
-        """From `PredictiveDistribution.assessed`, with NaN where no prediction was made."""
+        """From `ReadingDistribution.assessed`, with NaN where no prediction was made.
+
+        A reading that `side` flags as censored counts as the value in its range that is nearest to
+        the prediction, and as covered if the interval reaches that range.
+        """
         scored = np.isfinite(observed) & ~np.isnan(assessed["crps"])
         if not scored.any():
             raise ValueError("no held-out reading can be predicted from the remaining data")
@@ -39,6 +49,11 @@ class Validation:
         found = targets.dataset(summary | {"observed": np.array(observed)} | assessed, level=level)
         error = found["prediction"] - found["observed"]
         inside = (found["lower"] <= found["observed"]) & (found["observed"] <= found["upper"])
+        if side is not None:
+            flags = found["censored"] = targets.label(np.asarray(side))
+            error = error.where(~(flags * error > 0), 0)
+            inside |= (flags < 0) & (found["lower"] <= found["observed"])
+            inside |= (flags > 0) & (found["upper"] >= found["observed"])
         cells = [dim for dim in error.dims if dim != "variable"]
         scores = {
             "rmse": (error**2).mean(cells) ** 0.5,

@@ -1,6 +1,7 @@
 """Weighted sums over places, on the scale of the data."""
 
 import dataclasses
+import operator
 import warnings
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -15,6 +16,7 @@ from stjax.posterior.areas import Areas
 from stjax.posterior.distributions import PredictionWarning, Transformed
 from stjax.posterior.parameter_error import with_parameter_error
 from stjax.posterior.predictor import Predictor
+from stjax.posterior.products import product_moments
 from stjax.posterior.requests import on_cells, request_for
 from stjax.solvers.neighbours.posterior import VecchiaPosterior
 from stjax.solvers.neighbours.solver import Neighbours, why_not
@@ -32,11 +34,11 @@ _MOST_DRAWN = 2000
 
 
 class _Totals(NamedTuple):
-    """Over `(sum, time, variable)`. `method` says how the variance was found."""
+    """Over `(sum, time, variable)`, from the `cells`. `method` says how the variance was found."""
 
     moments: Moments
     method: str
-    signal: Transformed
+    cells: Moments
 
 
 def total(
@@ -46,9 +48,8 @@ def total(
     import xarray as xr
 
     quantile, members = normal_quantile(level), areas.members()
-    (mean, variance), method, signal = found = _totals(predictor, targets, areas)
-    counted = (areas.group >= 0)[:, None]
-    predictor.warn_of_holes(targets, np.where(counted, signal.mean, 0), signal.variance)
+    (mean, variance), method, cells = found = _totals(predictor, targets, areas)
+    predictor.warn_of_holes(targets, cells, (areas.group >= 0)[:, None])
     if report is not None:
         variance = with_parameter_error(
             predictor, report, found.moments, lambda other: _totals(other, targets, areas).moments
@@ -58,7 +59,9 @@ def total(
         warnings.warn(text, PredictionWarning, stacklevel=4)
     sd = np.sqrt(np.where(np.isnan(mean), np.nan, variance))
 
-    lower, upper = _interval(np.asarray(mean), sd, *_bounds(signal, areas), quantile)
+    # A hurdle's presence runs from 0 to 1, so its bounds are those of its amount.
+    bounds = _bounds(predictor.factors(targets, cells)[-1], areas)
+    lower, upper = _interval(np.asarray(mean), sd, *bounds, quantile)
 
     times = areas.times if targets.listed else targets.coordinates()["time"]
     times = None if targets.times is None and predictor.data.index.listed else times
@@ -122,48 +125,65 @@ def _added(cells: np.ndarray, members: list[np.ndarray]) -> np.ndarray:
     return np.stack([cells[..., rows, :].sum(axis=-2) for rows in members])
 
 
+def _slope(signal: Transformed) -> np.ndarray:
+    """Of the signal's mean in the Gaussian field's."""
+    if isinstance(signal.transform, Untransformed):
+        return np.ones(signal.mean.shape)
+    step = 1e-4 * np.where(signal.sd > 0, signal.sd, 1)
+    up, down = (dataclasses.replace(signal, mean=signal.mean + h).moments() for h in (step, -step))
+    return (up[0] - down[0]) / (2 * step)
+
+
 def _totals(predictor: Predictor, targets: Targets, areas: Areas) -> _Totals:
-    """The variance is that of the part that is linear in the Gaussian field, plus the rest's."""
-    signal = predictor.signal(targets, predictor.moments(targets, None), predictor.model)
-    cells, weights, members = signal.summary(0.5), areas.weights[:, None], areas.members()
-    mean, sd = cells["prediction"], cells["sd"]
+    """The variance is that of the part that is linear in the Gaussian fields, plus the rest's."""
+    cells, fields = predictor.moments(targets, None), predictor.fields
+    factors, weights = predictor.factors(targets, cells), areas.weights[:, None]
+    each, members = [factor.moments() for factor in factors], areas.members()
+    mean, variance = product_moments(each)
     total = _added(mean * weights, members)
 
-    slope, is_linear = np.ones(sd.shape), isinstance(signal.transform, Untransformed)
-    if not is_linear:
-        step = 1e-4 * np.where(signal.sd > 0, signal.sd, 1)
-        up, down = (
-            dataclasses.replace(signal, mean=signal.mean + h).summary(0.5)["prediction"]
-            for h in (step, -step)
-        )
-        slope = (up - down) / (2 * step)
-    request = request_for(predictor.encoder, targets)
-    sums = [Sum(rows, np.nan_to_num(slope * weights)[:, rows]) for rows in members]
-    linear = _variance_of_sums(predictor.posterior, request, targets, sums)
-    rest = abs(weights) * np.sqrt(np.maximum(sd**2 - slope**2 * signal.variance, 0))
-    approximate = isinstance(predictor.solver, Neighbours)
+    requests = [request_for(field.encoder, targets) for field in fields]
+    slopes, linear_parts, unexplained = [], [], variance
+    for index, (field, factor) in enumerate(zip(fields, factors, strict=True)):
+        others = [own[0] for own in each[:index] + each[index + 1 :]]
+        slopes.append(slope := _slope(factor) * np.prod(others, axis=0))
+        sums = [Sum(rows, np.nan_to_num(slope * weights)[:, rows]) for rows in members]
+        linear_parts.append(_variance_of_sums(field.posterior, requests[index], targets, sums))
+        unexplained = unexplained - slope**2 * factor.variance
+    linear = None if any(part is None for part in linear_parts) else np.sum(linear_parts, axis=0)
+    rest = abs(weights) * np.sqrt(np.maximum(unexplained, 0))
+    approximate = any(isinstance(field.solver, Neighbours) for field in fields)
     how = "by neighbours" if approximate else "exact"
-    if linear is not None and is_linear:
-        return _Totals(Moments(total, linear), how, signal)
+    if linear is not None and isinstance(factors[0].transform, Untransformed):
+        return _Totals(Moments(total, linear), how, cells)
     if linear is not None and not (_added(rest, members) ** 2 > _NEGLIGIBLE * linear).any():
-        return _Totals(Moments(total, linear + _added(rest**2, members)), f"{how} to 0.5%", signal)
+        return _Totals(Moments(total, linear + _added(rest**2, members)), f"{how} to 0.5%", cells)
 
-    drawing = _for_many_draws(predictor.posterior, request)
-    method = f"{DRAWS} draws"
-    method += " by neighbours" if approximate or drawing is not predictor.posterior else ""
+    posteriors = [field.posterior for field in fields]
+    drawing = list(map(_for_many_draws, posteriors, requests))
+    approximate |= any(map(operator.is_not, drawing, posteriors))
+    method = f"{DRAWS} draws" + (" by neighbours" if approximate else "")
     if linear is None:
-        slope, linear, rest = 0 * slope, 0.0, abs(weights) * sd
+        slopes, linear = [0 * slope for slope in slopes], 0.0
+        rest = abs(weights) * np.sqrt(variance)
     else:
         method = f"{how} to first order, and the rest from {method}"
     # The draws give only the ratio of a sum's variance to that of its terms, which is steadier.
-    together, alone, size = 0.0, 0.0, int(np.clip(_MOST_NUMBERS // sd.size, 1, DRAWS))
+    together, alone, size = 0.0, 0.0, int(np.clip(_MOST_NUMBERS // mean.size, 1, DRAWS))
     for key in jax.random.split(jax.random.key(0), -(-DRAWS // size)):
-        errors = np.asarray(on_cells(targets, drawing.errors(key, request, size)))
-        terms = (signal.realised(errors, key) - mean - slope * errors) * weights
+        values, first_order = 1.0, mean
+        for index, factor in enumerate(factors):
+            own = jax.random.fold_in(key, index) if index else key
+            errors = np.asarray(
+                on_cells(targets, drawing[index].errors(own, requests[index], size))
+            )
+            values = values * factor.realised(errors, own)
+            first_order = first_order + slopes[index] * errors
+        terms = (values - first_order) * weights
         together += (_added(terms, members) ** 2).sum(axis=1)
         alone += _added(terms**2, members).sum(axis=1)
     variance = linear + _added(rest**2, members) * together / np.maximum(alone, 1e-300)
-    return _Totals(Moments(total, variance), method, signal)
+    return _Totals(Moments(total, variance), method, cells)
 
 
 def _variance_of_sums(

@@ -94,6 +94,9 @@ class GriddedPosterior(Posterior):
     def at_cells(self, lead: int | None = None) -> Moments:
         return self._as_rows(self.inner.at_cells(lead))
 
+    def cavities(self) -> Moments:
+        return self._as_rows(self.inner.cavities())
+
     def leave_site_out(self) -> Moments | None:
         found = self.inner.leave_site_out()
         return found and self._as_rows(found)

@@ -67,6 +67,10 @@ class Posterior(eqx.Module):
         """A Gaussian model and data that have this posterior."""
         return self.model, self.problem
 
+    def cavities(self) -> Moments:
+        """At the problem's cells: the signal plus noise, given all the other pseudo-readings."""
+        raise NotImplementedError
+
     def leave_site_out(self) -> Moments | None:
         """The signal at each cell of the problem, given the other stations; NaN in the gaps.
 

@@ -11,7 +11,7 @@ from jaxtyping import PRNGKeyArray
 
 from stjax.data.gaps import Gaps
 from stjax.models.model import Model
-from stjax.models.problem import Problem
+from stjax.models.problem import Problem, noise_variance
 from stjax.models.transforms import Untransformed
 from stjax.numerics.arrays import Numbers, is_traced, namespace
 from stjax.numerics.parameters import replace
@@ -76,6 +76,15 @@ class PseudoPosterior(Posterior):
 
     def errors(self, key: PRNGKeyArray, request: Request, count: int) -> Numbers:
         return self.smoothed.errors(key, request, count)
+
+    def cavities(self) -> Moments:
+        """The marginal of each cell, with its own pseudo-reading divided out."""
+        (mean, variance), pseudo = self.at_cells(), self.gaussian_form()[1]
+        values = pseudo.values - (0 if pseudo.offset is None else pseudo.offset)
+        total = noise_variance(working_model(self.model), pseudo)
+        ratio = variance / (total - variance)
+        noise = noise_variance(self.model, self.problem)
+        return Moments(mean + ratio * (mean - values), ratio * total + noise)
 
     def leave_site_out(self) -> Moments | None:
         """The other stations keep the pseudo-readings that they have given all the data."""

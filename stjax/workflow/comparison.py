@@ -5,8 +5,16 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
+from stjax.estimation.approximating import NAMES
 from stjax.estimation.wald import ChiSquared
+from stjax.models.hurdle import Hurdle
+from stjax.models.model import Model
 from stjax.workflow.results.base import Result
+
+
+def _neighbours(fit: Result) -> str:
+    """The Laplace approximation and EP aim at the exact likelihood, and so compare with it."""
+    return "an exact solver" if fit.approximation in (None, *NAMES) else str(fit.approximation)
 
 
 def _check_comparable(fits: Sequence[Result]) -> None:
@@ -15,7 +23,7 @@ def _check_comparable(fits: Sequence[Result]) -> None:
             raise ValueError(f"a fit by method={fit.method!r} has no likelihood to compare")
     if len({fit.method for fit in fits}) > 1:
         raise ValueError("the fits use different methods, so their likelihoods do not compare")
-    if len(kinds := {fit.approximation or "an exact solver" for fit in fits}) > 1:
+    if len(kinds := set(map(_neighbours, fits))) > 1:
         raise ValueError(
             f"the fits are by {' and '.join(sorted(kinds))}, so their likelihoods do not compare; "
             "give them one solver, or compare by cross_validate"
@@ -23,6 +31,10 @@ def _check_comparable(fits: Sequence[Result]) -> None:
     values = [getattr(data := getattr(fit, "data", np.nan), "values", data) for fit in fits]
     if not all(np.array_equal(values[0], other, equal_nan=True) for other in values[1:]):
         raise ValueError("the fits are of different data, so their likelihoods do not compare")
+    if any(np.any(_flags(fits[0]) != _flags(other)) for other in fits[1:]):
+        raise ValueError(
+            "the fits take different readings as censored, so their likelihoods do not compare"
+        )
     if fits[0].method == "reml" and len({fit.model.trend for fit in fits}) > 1:
         raise ValueError("REML likelihoods do not compare across trends; fit with method='ml'")
     if len({fit.diffuse_states() for fit in fits}) > 1:
@@ -33,14 +45,27 @@ def _check_comparable(fits: Sequence[Result]) -> None:
     _check_measures(fits)
 
 
+def _flags(fit: Result) -> np.ndarray:
+    flags = getattr(getattr(fit, "data", None), "censored", None)
+    return np.asarray(0 if flags is None else flags)
+
+
+def _masses(fit: Result) -> tuple[str, np.ndarray]:
+    """What kind of model it is, and the readings to which it gives a probability."""
+    model, data = fit.model, getattr(fit, "data", np.nan)
+    values, censored = np.asarray(getattr(data, "values", data)), _flags(fit) != 0
+    if isinstance(model, Hurdle):
+        return "hurdle", censored | (values == 0)
+    if isinstance(model, Model) and model.family is not None:
+        return type(model.family).__name__, censored | model.family.has_mass(values)
+    if isinstance(model, Model) and model.floor is not None:
+        return f"floor={model.floor:g}", censored | (values <= model.floor)
+    return "Gaussian", np.broadcast_to(censored, values.shape)
+
+
 def _check_measures(fits: Sequence[Result]) -> None:
     """Likelihoods compare only if they give a probability, not a density, to the same readings."""
-    families = [getattr(fit.model, "family", None) for fit in fits]
-    if all(family is None for family in families):
-        return
-    values = np.asarray(getattr(fits[0], "data").values)  # noqa: B009
-    masses = [np.zeros(values.shape, bool) if f is None else f.has_mass(values) for f in families]
-    names = ["Gaussian" if family is None else type(family).__name__ for family in families]
+    names, masses = zip(*map(_masses, fits), strict=True)
     order = np.argsort([mass.sum() for mass in masses])
     fewest, most = order[0], order[-1]
     if differ := (masses[most] != masses[fewest]).sum():
@@ -76,6 +101,6 @@ def lr_test(restricted: Result, general: Result) -> ChiSquared:
     if statistic < -1e-3:
         raise ValueError(
             "the larger model has the lower likelihood: it does not contain the smaller one, or it "
-            "stopped at a local maximum"
+            "stopped at a local maximum, or a prior or penalty holds it back"
         )
     return ChiSquared.of(max(statistic, 0), df)

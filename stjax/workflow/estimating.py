@@ -12,6 +12,7 @@ from stjax.estimation.state_space import BuildsStateSpace, as_series, fit_state_
 from stjax.frk.model import AdaptiveFRK
 from stjax.frk.tuning import adapt
 from stjax.models.component import Component
+from stjax.models.hurdle import Hurdle, as_hurdle, split
 from stjax.models.model import Model
 from stjax.numerics.arrays import in_float64, is_traced
 from stjax.numerics.unconstrained import match_fixed, neutral
@@ -19,6 +20,7 @@ from stjax.solvers.neighbours.solver import Neighbours
 from stjax.workflow.results.adaptive import AdaptiveFit
 from stjax.workflow.results.base import Result
 from stjax.workflow.results.fit import Fit
+from stjax.workflow.results.hurdle import HurdleFit
 from stjax.workflow.results.state_space import StateSpaceFit
 
 
@@ -27,6 +29,40 @@ def _check_eager(name: str, model: Any, data: Any) -> None:
         raise TypeError(f"st.{name} cannot be traced; use st.loglik, or st.fit_many for a batch")
     if isinstance(model, Component):
         raise TypeError(f"{type(model).__name__} is a component; wrap it as st.Model(component)")
+
+
+def options_of_part(options: Options, name: str) -> Options:
+    """Those of a hurdle, for its `"presence"` or its `"amount"`."""
+    if options.penalty is not None:
+        raise ValueError(
+            "a hurdle's two models are fitted apart, so it takes no penalty=; give priors=, by "
+            "names such as 'amount.space.range'"
+        )
+    for key in options.priors or {}:
+        if not key.startswith(("presence.", "amount.")):
+            raise ValueError(
+                f"priors names {key!r}, but a hurdle's parameters start with 'presence.' or "
+                "'amount.'"
+            )
+    prefix, priors = f"{name}.", options.priors
+    fixed = frozenset(key.removeprefix(prefix) for key in options.fixed if key.startswith(prefix))
+    if priors is not None:
+        priors = {k.removeprefix(prefix): v for k, v in priors.items() if k.startswith(prefix)}
+    return options._replace(fixed=fixed, priors=priors)
+
+
+def _by_parts(
+    hurdle: Hurdle, data: Data, options: Options, fit_part: Callable[[Model, Data, Options], Fit]
+) -> HurdleFit:
+    fits = []
+    for name, model, readings in split(hurdle, data):
+        own = options_of_part(options, name)
+        try:
+            fits.append(fit_part(model, readings, own))
+        except ValueError as error:
+            error.args = (f"in the hurdle's {name} model, {error}",)
+            raise
+    return HurdleFit.of(fits[0], fits[1], data)
 
 
 class _Arguments(TypedDict, total=False):
@@ -44,6 +80,8 @@ class _Arguments(TypedDict, total=False):
 
 @overload
 def fit(model: AdaptiveFRK, data: Panel, **arguments: Unpack[_Arguments]) -> AdaptiveFit: ...
+@overload
+def fit(model: Hurdle, data: Data, **arguments: Unpack[_Arguments]) -> HurdleFit: ...
 @overload
 def fit(model: Model, data: Data, **arguments: Unpack[_Arguments]) -> Fit: ...
 @overload
@@ -67,9 +105,9 @@ def fit(
     """Estimate a model's parameters, and return a `Fit`.
 
     Args:
-        model: A `Model`. Parameters that are `None` start from the data; numbers are starting
-            values. It may also be an equinox module whose `state_space()` builds a `StateSpace`,
-            for `(time, series)` data, or an `AdaptiveFRK`, which is tuned on held-out sites.
+        model: A `Model` or a `Hurdle`. Parameters that are `None` start from the data; numbers are
+            starting values. It may also be an equinox module whose `state_space()` builds a
+            `StateSpace`, for `(time, series)` data, or an `AdaptiveFRK`, tuned on held-out sites.
         fixed: Names, or prefixes of names, of parameters to hold at their given values.
         method: `"ml"` or `"reml"`; for a `STARG` also `"toroidal"`, `"amle"`, `"moments"`,
             `"yule-walker"`, and `"block"` or `"block(rows=4, guard=2, terms=15)"`.
@@ -95,8 +133,9 @@ def fit(
     _check_eager("fit", model, data)
     if max_steps < 1:
         raise ValueError(f"max_steps is {max_steps}, but it must be 1 or more")
+    hurdle = as_hurdle(model)
     options = Options(
-        match_fixed(model, fixed),
+        match_fixed(hurdle or model, fixed),
         method,
         solver,
         optimizer,
@@ -106,13 +145,17 @@ def fit(
         approximation,
     )
 
-    def once(model: Model, also_fixed: frozenset[str] = frozenset()) -> Fitted:
-        return Setup.of(
-            model, data, options._replace(fixed=options.fixed | also_fixed), once=True
-        ).run(progress)
+    def one(model: Model, data: Data, options: Options) -> Fit:
+        def once(model: Model, also_fixed: frozenset[str] = frozenset()) -> Fitted:
+            own = options._replace(fixed=options.fixed | also_fixed)
+            return Setup.of(model, data, own, once=True).run(progress)
 
-    if isinstance(model, Model):
-        result = Fit(*(fit_and_rebuild(model, once) if rebuild else once(model)))
+        return Fit(*(fit_and_rebuild(model, once) if rebuild else once(model)))
+
+    if hurdle is not None:
+        result = _by_parts(hurdle, data, options, one)
+    elif isinstance(model, Model):
+        result = one(model, data, options)
     elif rebuild:
         raise ValueError(f"rebuild=True needs a st.Model, not {type(model).__name__}")
     elif isinstance(model, AdaptiveFRK):
@@ -130,11 +173,16 @@ def condition(
 ) -> AdaptiveFit: ...
 @overload
 def condition(
-    model: Model, data: Data, *, method: str = ..., solver: str | Neighbours = ...
+    model: Model | Hurdle,
+    data: Data,
+    *,
+    method: str = ...,
+    solver: str | Neighbours = ...,
+    approximation: str = ...,
 ) -> Fit: ...
 @in_float64
 def condition(
-    model: Model | AdaptiveFRK,
+    model: Model | Hurdle | AdaptiveFRK,
     data: Any,
     *,
     method: str = "ml",
@@ -146,6 +194,11 @@ def condition(
     options = Options(method=method, solver=solver, approximation=approximation)
     if isinstance(model, AdaptiveFRK):
         return AdaptiveFit(*adapt(model, data, options))
-    result = Fit(*Setup.of(model, data, options, start=False, once=True).run(False))
+
+    def one(model: Any, data: Data, options: Options) -> Fit:
+        return Fit(*Setup.of(model, data, options, start=False, once=True).run(False))
+
+    hurdle = as_hurdle(model)
+    result = one(model, data, options) if hurdle is None else _by_parts(hurdle, data, options, one)
     result.report.warn()
     return result

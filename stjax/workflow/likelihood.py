@@ -10,6 +10,7 @@ from stjax.estimation.estimator import Options
 from stjax.estimation.methods import criterion, posterior_solver
 from stjax.frk.model import NO_LIKELIHOOD, AdaptiveFRK
 from stjax.models.encoder import Encoder
+from stjax.models.hurdle import Hurdle, as_hurdle, split
 from stjax.models.model import Model
 from stjax.models.problem import Problem
 from stjax.numerics import compiling
@@ -21,7 +22,7 @@ from stjax.solvers.neighbours.solver import Neighbours
 
 
 def loglik(
-    model: Model,
+    model: Model | Hurdle,
     data: Data,
     *,
     method: str = "ml",
@@ -38,6 +39,10 @@ def loglik(
         approximation: For a `family`, `"laplace"` (the default) or `"ep"`, at the trend that
             maximises it. Readings that are censored or at a floor always take `"ep"`.
     """
+    if (hurdle := as_hurdle(model)) is not None:
+        settings = {"method": method, "solver": solver, "approximation": approximation}
+        presence, amount = (loglik(*part[1:], **settings) for part in split(hurdle, data))
+        return presence + amount
     encoder, model, problem = _encoded("loglik", model, data, solver)
     options = Options(method=method, solver=solver, approximation=approximation)
     chosen = criterion(model, problem, options, grid=encoder.grid)
@@ -78,10 +83,17 @@ def posterior(
     return FieldPosterior(model, data, chosen, conditioned, method == "reml")
 
 
-def _encoded(name: str, model: Model, data: Data, solver: object) -> tuple[Encoder, Model, Problem]:
+def _encoded(
+    name: str, model: object, data: Data, solver: object
+) -> tuple[Encoder, Model, Problem]:
     """The model bound to the data, after the checks that concrete values allow."""
     if isinstance(model, AdaptiveFRK):
         raise TypeError(NO_LIKELIHOOD.format("log-likelihood" if name == "loglik" else name))
+    if as_hurdle(model) is not None:
+        raise TypeError(
+            "a hurdle has two independent fields, and a posterior for each; give st.posterior the "
+            "model and the data of fit.presence, or of fit.amount"
+        )
     if not isinstance(model, Model):
         raise TypeError(f"{name} takes a Model, not {type(model).__name__}; see st.kalman")
     if solver != "sqrt":

@@ -11,7 +11,8 @@ import pytest
 from scipy import integrate, interpolate, special, stats
 
 import stjax as st
-from stjax.posterior.distributions import PredictionWarning, Readings, Transformed
+from stjax.posterior.distributions import PredictionWarning, Transformed
+from stjax.posterior.tabulated import Readings
 from tests import families
 
 VARIANCES = (0.0, 0.01, 1.0, 5.0, 15.0)

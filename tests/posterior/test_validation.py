@@ -8,7 +8,7 @@ from statsmodels.stats.diagnostic import acorr_ljungbox
 
 import stjax as st
 from stjax.models.transforms import as_transform
-from stjax.posterior.distributions import crps
+from stjax.posterior.distributions import crps_parts
 from tests import cases, reference
 from tests.networks import COORDS, MODEL, STEPS, TRUTH, covariance, fitted, panel, values
 
@@ -87,7 +87,7 @@ def test_crps_is_its_integral(name):
         return (law.cdf(transform.forward(x)) - (x >= observed)) ** 2
 
     expected = integrate.quad(squared, 1e-9, 200, points=[2, observed])[0]
-    found = crps(np.array([observed]), np.array([2.5]), np.array([0.4]), transform)
+    found = crps_parts(np.array([observed]), np.array([2.5]), np.array([0.4]), transform).sum(0)
     assert_allclose(found, expected, rtol=1e-3)
 
 

@@ -271,8 +271,15 @@ class DistributionTable(NamedTuple):
         zero_is_above = jnp.where(self.mark < 0, self.atom, 0)
         return at_most + (self.atom - zero_is_above), above + zero_is_above
 
-    def ranked_score(self) -> Array:
-        """`∫ (F(y) - [y ≥ mark])² dy`: the continuous, or for counts the plain, ranked score.
+    def truncated(self, side: Array) -> "DistributionTable":
+        """Of the counts up to the mark if `side` is -1, and otherwise of those above it."""
+        kept = (self.panels.left < self.axis.edge_above(self.mark)) == (side < 0)
+        weights = kept / jnp.where(kept, self.masses, 0).sum()
+        return self._replace(density=self.density * weights[:, None], masses=self.masses * weights)
+
+    def ranked_score(self) -> tuple[Array, Array]:
+        """`∫ (F(y) - [y ≥ mark])² dy`, below the mark and above it: the two parts of the
+        continuous, or for counts the plain, ranked score.
 
         It is taken as `2 E[(Y - mark) ([Y > mark] - F(Y))]`, with `F` half way up any jump. The
         density is then a factor, so rounding in `F` is not multiplied by the length of a far tail.
@@ -287,7 +294,9 @@ class DistributionTable(NamedTuple):
         tail = jnp.where(left, self._before()[:, None] + within, after - within)
         distance = abs(self.axis.at_nodes(panels)[0] - self.mark)
         at_zero = abs(self.mark) * jnp.where(self.mark < 0, 1 - self.atom / 2, self.atom / 2)
-        return 2 * (self._expected(distance * tail).sum() + self.atom * at_zero)
+        terms = 2 * jnp.append(self._expected(distance * tail), self.atom * at_zero)
+        below = jnp.append(left, self.mark >= 0)
+        return jnp.where(below, terms, 0).sum(), jnp.where(below, 0, terms).sum()
 
     def moments(self) -> tuple[Array, Array]:
         """The mean and the variance, which is infinite if it still grows at the table's ends."""

@@ -14,10 +14,12 @@ import pandas as pd
 from stjax.data.clock import CALENDAR
 from stjax.data.points import Points
 from stjax.data.times import show
+from stjax.estimation.approximating import NAMES
 from stjax.geostat.variograms import variogram
 from stjax.models import starting
 from stjax.models.encoder import Encoder
 from stjax.models.formula import STEP
+from stjax.models.hurdle import Hurdle
 from stjax.models.model import Model
 from stjax.numerics.memory import TooLargeError
 from stjax.plot import curves, fields, network, residuals
@@ -27,6 +29,7 @@ from stjax.plot.report.document import figure, paragraph
 from stjax.posterior.places import grid
 from stjax.posterior.simulating import simulate
 from stjax.saving.archive import replacing
+from stjax.solvers.neighbours.solver import Neighbours
 
 _DRAWS, _MOST_DRAWN, _CELLS, _STEPS = 19, 1500, 60, 14
 Blocks = Iterator[str]
@@ -101,19 +104,31 @@ def _estimates(fit: Any, variable: str) -> Blocks:
         yield from map(document.code, filter(None, [fit.choice.python, fit.choice.toml]))
 
 
+def _check(fit: Any, variable: str) -> Blocks:
+    found = fit.check()
+    yield paragraph(
+        "The data, beside data sets drawn from the model; 99% of those lie in the band."
+    )
+    yield document.table(found.drop(columns="finding").dropna(subset="data"))
+    yield from (paragraph(text, note=True) for text in found["finding"][~found["ok"]])
+
+
 def _variogram(fit: Any, variable: str) -> Blocks:
     """Data sets drawn from the model go through the same steps as the data, whatever the model."""
+    fit = list(fit.parts.values())[-1]  # Of a hurdle, the amounts.
     model, data = fit.model, fit.encoder.origin
     if not isinstance(model, Model):
         raise ValueError("this model cannot be simulated")
-    if len(data.coords) > _MOST_DRAWN and (isinstance(data, Points) or fit.approximation):
+    if len(data.coords) > _MOST_DRAWN and (
+        isinstance(data, Points) or fit.solver == Neighbours.name
+    ):
         some = np.sort(np.random.default_rng(0).permutation(len(data.coords))[:_MOST_DRAWN])
         data = data.select(some) if isinstance(data, Points) else data.select(data.sites[some])
     encoder = Encoder(model, data)
 
     def measured(readings: Any) -> pd.DataFrame:
         left = starting.detrended(model, encoder.problem(readings)).reshape(data.shape)
-        return variogram(data.with_values(left), variable=variable).to_frame()
+        return variogram(data.with_censored(None).with_values(left), variable=variable).to_frame()
 
     found = measured(data)
     drawn = [measured(simulate(seed, model, data))["semivariance"] for seed in range(_DRAWS)]
@@ -143,7 +158,7 @@ def _residuals(fit: Any, variable: str) -> Blocks:
 
 def _validation(fit: Any, variable: str) -> Blocks:
     places = len(np.unique(fit.data.coords, axis=0))
-    slow = getattr(fit.model, "family", None) is not None and places > 5
+    slow = fit.approximation in NAMES and places > 5
     by = "rolling" if places < 3 else "blocks" if slow else "site"
     try:
         scores = fit.cross_validate(by)
@@ -164,15 +179,11 @@ def _validation(fit: Any, variable: str) -> Blocks:
 
 def _needed(fit: Any) -> list[str]:
     """The covariates that a prediction reads, beside those that places and times give."""
-    given = {
-        *fit.data.coord_names,
-        STEP,
-        *CALENDAR,
-        "site",
-        *fit.model.known_variance,
-        *fit.model.input_names,
-    }
-    return [name for name in fit.encoder.covariates if name not in given]
+    given, read = {*fit.data.coord_names, STEP, *CALENDAR, "site"}, []
+    for part in fit.parts.values():
+        given |= {*part.model.known_variance, *part.model.input_names}
+        read += part.encoder.covariates
+    return [name for name in dict.fromkeys(read) if name not in given]
 
 
 def _typical(values: np.ndarray) -> Any:
@@ -233,7 +244,7 @@ def _forecast(fit: Any, variable: str) -> Blocks:
         return
     recent = np.isfinite(quantity(data, variable=variable).to_numpy()[-4 * _STEPS :]).sum(axis=0)
     site = data.sites[recent.argmax()]
-    steps = min(_STEPS, max(data.shape[0] // 4, 1)) if isinstance(fit.model, Model) else 1
+    steps = min(_STEPS, max(data.shape[0] // 4, 1)) if isinstance(fit.model, Model | Hurdle) else 1
     changing = {n: data.covariate(n) for n in _needed(fit) if len(data.covariate(n)) > 1}
     future = {
         n: _typical(values[:, min(recent.argmax(), values.shape[1] - 1)])
@@ -255,6 +266,7 @@ def _forecast(fit: Any, variable: str) -> Blocks:
 _SECTIONS: dict[str, Callable[[Any, str], Blocks]] = {
     "Network": _network,
     "Estimates": _estimates,
+    "Check": _check,
     "Variogram": _variogram,
     "Residuals": _residuals,
     "Cross-validation": _validation,

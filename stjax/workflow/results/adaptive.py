@@ -30,6 +30,9 @@ class AdaptiveFit(Fit):
     def _information(self, cost: float) -> NoReturn:
         raise ValueError(NO_LIKELIHOOD.format("AIC or BIC"))
 
+    def check(self, key: Any = 0) -> NoReturn:
+        raise ValueError(NO_LIKELIHOOD.format("draws to check against the data"))
+
     def wald(self, *_: Any, **__: Any) -> NoReturn:  # pyright: ignore[reportIncompatibleMethodOverride]
         raise ValueError(NO_LIKELIHOOD.format("Wald test"))
 

@@ -67,7 +67,7 @@ class Result(abc.ABC):
 
     @property
     def approximation(self) -> str | None:
-        """The settings of the neighbours solver, if the likelihood is from it."""
+        """`"laplace"`, `"ep"` or the settings of the neighbours, if the likelihood is by one."""
         return None
 
     def diffuse_states(self) -> int:
@@ -95,7 +95,7 @@ class Result(abc.ABC):
             for label, index in entries(name, values, self.labels(name)):
                 value, error = values[index], errors[name][index]
                 ends = entry_interval(values, self.report.spread[name], level, constraint, index)
-                fixed = name != "trend" and name not in self.report.estimated
+                fixed = name in constraints and name not in self.report.estimated
                 rows[label] = (float(value), float(error), *ends, fixed)
         columns = ["estimate", "stderr", "lower", "upper", "fixed"]
         return pd.DataFrame.from_dict(rows, "index", columns=columns).astype({"fixed": bool})

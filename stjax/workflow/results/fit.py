@@ -12,10 +12,11 @@ import pandas as pd
 from stjax.data.aligning import Axis, arrange
 from stjax.data.readings import Data
 from stjax.data.targets import Targets
+from stjax.estimation import approximating
 from stjax.estimation.estimator import Options
 from stjax.estimation.report import Report
 from stjax.estimation.setup import Fitted
-from stjax.estimation.staging import doubling_note
+from stjax.estimation.staging import doubling
 from stjax.estimation.wald import normal_quantile
 from stjax.models.encoder import Encoder
 from stjax.models.model import Model
@@ -25,6 +26,7 @@ from stjax.numerics.arrays import in_float64
 from stjax.numerics.parameters import is_off, replace
 from stjax.posterior import totals
 from stjax.posterior.areas import Areas
+from stjax.posterior.bounded import summary_within
 from stjax.posterior.cross_validation import cross_validate
 from stjax.posterior.distributions import PredictiveDistribution
 from stjax.posterior.history import History
@@ -39,6 +41,7 @@ from stjax.saving import records
 from stjax.selection.choice import Choice
 from stjax.solvers.neighbours.solver import Neighbours
 from stjax.solvers.request import Moments
+from stjax.workflow.results import checking
 from stjax.workflow.results.base import Result
 from stjax.workflow.results.fit_report import FitReport, fields_of
 from stjax.workflow.results.summary import axis_labels, describe
@@ -84,7 +87,7 @@ class Fit(Result):
         if "trend" in report.params:
             model = replace(model, coefficients=np.nan_to_num(report.params["trend"]))
         super().__init__(model, report)
-        self._doubling: str | None = None
+        self._doubled: tuple[float, str] | None = None
         self._predictor, self.history = predictor, predictor.history
 
     @property
@@ -113,29 +116,40 @@ class Fit(Result):
         return self._predictor.problem
 
     @property
+    def parts(self) -> "dict[str, Fit]":
+        """The fits of a hurdle's two models by name; or else this one, with no name."""
+        return {"": self}
+
+    @property
     def terms(self) -> list[str]:
         """The names of the rows of `params["trend"]`."""
         return self.encoder.trend.names
 
     @property
     def exact(self) -> bool:
-        """Whether the likelihood is the model's own: not by neighbours, Laplace or a lattice's
+        """Whether the likelihood is the model's own: by no `approximation`, nor by a lattice's
         approximate method."""
-        plain = self.method in ("ml", "reml") and self.model.family is None
-        return plain and self.solver != Neighbours.name
+        return self.method in ("ml", "reml") and self.approximation is None
 
     @property
     def approximation(self) -> str | None:
-        return self.options.solver if self.solver == Neighbours.name else None
+        if self.solver == Neighbours.name:
+            return self.options.solver
+        if self.model.family is not None or self.options.approximation == "ep":
+            return self.options.approximation or "laplace"
+        return None
 
     @in_float64
-    def notes(self) -> list[str]:
-        if self.approximation and self._doubling is None:
+    def _doubling(self) -> tuple[float, str]:
+        if self._doubled is None:
             problem = self.encoder.problem(self.encoder.origin)
-            self._doubling = doubling_note(
+            self._doubled = doubling(
                 self.options.solver, self.model, problem, self.report, self.options.penalised
             )
-        return super().notes() + ([self._doubling] if self._doubling else [])
+        return self._doubled
+
+    def notes(self) -> list[str]:
+        return super().notes() + ([self._doubling()[1]] if self.solver == Neighbours.name else [])
 
     def diffuse_states(self) -> int:
         return sum(part.outline(self.encoder.anchor)[1] for part in self.model.parts if part.markov)
@@ -157,21 +171,57 @@ class Fit(Result):
         }
         if model.offset is not None:
             facts["Trend"] += f"; offset {model.offset}"
+        if model.floor is not None:
+            facts["Transform"] += f", with a floor at {model.floor:g}"
+        if model.family is not None:
+            link = model.family.link.name.replace("none", "identity")
+            facts = {("Family" if k == "Transform" else k): text for k, text in facts.items()}
+            facts["Family"] = f"{describe(model.family)}, {link} link"
+        facts |= super().facts()
         if self.approximation:
-            facts |= super().facts()
-            return facts | {"Method": f"Vecchia approximation; {facts['Method']}"}
-        if model.family is None:
-            return facts | super().facts()
-        link = model.family.link.name.replace("none", "identity")
-        facts = {("Family" if name == "Transform" else name): text for name, text in facts.items()}
-        facts |= super().facts() | {"Family": f"{type(model.family).__name__}, {link} link"}
-        return facts | {"Method": f"Laplace approximation; {facts['Method']}"}
+            name = approximating.NAMES.get(self.approximation, "Vecchia approximation")
+            facts["Method"] = f"{name}; {facts['Method']}"
+        return facts
 
+    @in_float64
+    def check(self, key: Any = 0) -> pd.DataFrame:
+        """Set the fit against its own data. A row that is not `ok` has a `finding` that says why.
+
+        The mean, the shares of zeros and of censored readings, the sd and the extremes of the
+        `data` stand beside those of data sets drawn from the `model`, of which 99% lie from `lower`
+        to `upper`. The last rows are of convergence and of any approximation.
+        """
+        return checking.check(self, as_key(key))
+
+    @in_float64
     def smooth(
-        self, *, noise: bool = False, level: float = 0.95, parameter_error: bool = False
+        self,
+        *,
+        noise: bool = False,
+        level: float = 0.95,
+        parameter_error: bool = False,
+        median: bool = False,
     ) -> "xr.Dataset":
-        """The signal at the fitted sites and times, gaps included, given all the data."""
-        return self.predict(noise=noise, level=level, parameter_error=parameter_error)
+        """The signal at the fitted sites and times, gaps included, given all the data.
+
+        With `noise`, or where the signal is all of a reading, a censored cell has the distribution
+        of the reading that was taken there, which keeps within its limit.
+        """
+        found = self.predict(
+            noise=noise, level=level, parameter_error=parameter_error, median=median
+        )
+        if not self.data.is_censored or not (noise or self._signal_is_reading()):
+            return found
+        targets, problem = self.targets(None, None, None), self.problem
+        limits, side = np.asarray(problem.values), np.asarray(problem.censored)
+        own = summary_within(self._predictor.cavities(targets), limits, side, level)
+        exact = targets.label(side == 0)
+        return found.assign({k: found[k].where(exact, targets.label(own[str(k)])) for k in found})
+
+    def _signal_is_reading(self) -> bool:
+        model = self.model
+        gaussian = isinstance(model, Model) and model.family is None
+        return gaussian and is_off(model.noise) and not model.known_variance
 
     @in_float64
     def predict(
@@ -184,6 +234,7 @@ class Fit(Result):
         noise: bool = False,
         level: float = 0.95,
         parameter_error: bool = False,
+        median: bool = False,
     ) -> "xr.Dataset":
         """The signal at any sites and times.
 
@@ -200,14 +251,44 @@ class Fit(Result):
             level: Of the interval from `lower` to `upper`.
             parameter_error: Widen `sd` and the interval for the parameters being estimates. It
                 costs up to four more predictions for each parameter.
+            median: Add the `median`. `prediction` is the mean, which a long tail can carry far.
         """
         normal_quantile(level)
         targets = self.targets(at, times, covariates)
-        summary = self._predictive(targets, lead, noise).summary(level)
+        predictive = self._predictive(targets, lead, noise)
+        summary = predictive.summary(level)
         if parameter_error:
             wide = self._predictive(targets, lead, noise, parameter_error=True).summary(level)
             summary = wide | {"prediction": summary["prediction"]}
+        if median:
+            summary["median"] = predictive.quantile(0.5)
         return targets.dataset(summary, level=level)
+
+    @in_float64
+    def quantile(
+        self,
+        chances: float | Sequence[float],
+        at: Any = None,
+        *,
+        times: Any = None,
+        lead: int | None = None,
+        covariates: Any = None,
+        noise: bool = False,
+        parameter_error: bool = False,
+    ) -> "xr.DataArray":
+        """Quantiles of the signal or, with `noise`, of a reading; see `predict`.
+
+        Several `chances` give a first dimension `chance`.
+        """
+        given = np.asarray(chances)
+        valid = given.dtype.kind == "f" and given.ndim < 2 and given.size
+        if not (valid and ((given > 0) & (given < 1)).all()):
+            raise ValueError(f"chances is {chances!r:.40}, but each must lie between 0 and 1")
+        targets = self.targets(at, times, covariates)
+        predictive = self._predictive(targets, lead, noise, parameter_error=parameter_error)
+        values = np.array([predictive.quantile(chance) for chance in given.ravel()])
+        found = targets.label(values, "quantile", "chance").assign_coords(chance=given.ravel())
+        return found if given.ndim else found.squeeze("chance")
 
     def _predictive(
         self, targets: Targets, lead: int | None, noise: bool, *, parameter_error: bool = False
@@ -234,9 +315,9 @@ class Fit(Result):
     def _predictive_of(
         self, targets: Targets, moments: Moments, noise: bool
     ) -> PredictiveDistribution:
-        signal = self._predictor.signal(targets, moments, self.model)
-        self._predictor.warn_of_holes(targets, signal.mean, signal.variance)
-        return self._predictor.predictive(targets, moments, noise)
+        predictor = self._predictor
+        predictor.warn_of_holes(targets, moments)
+        return (predictor.readings if noise else predictor.predictive)(targets, moments)
 
     @in_float64
     def exceedance(
@@ -294,7 +375,7 @@ class Fit(Result):
             by: A label for each place, or the name of such a column, for a sum over each group.
         """
         targets = self.targets(at, times, covariates)
-        areas = Areas.of(targets, at, weights, by, self.encoder.covariates)
+        areas = Areas.of(targets, at, weights, by, self._predictor.covariates)
         report = self.report if parameter_error else None
         return totals.total(self._predictor, targets, areas, level, report)
 
@@ -307,10 +388,12 @@ class Fit(Result):
         noise: bool = False,
         level: float = 0.95,
         parameter_error: bool = False,
+        median: bool = False,
     ) -> "xr.Dataset":
         """The `steps` times after the data. The other arguments are those of `predict`."""
         options = {"noise": noise, "level": level, "parameter_error": parameter_error}
-        return self.predict(at, times=self._ahead(steps), covariates=covariates, **options)
+        times = self._ahead(steps)
+        return self.predict(at, times=times, covariates=covariates, median=median, **options)
 
     def _ahead(self, steps: int) -> pd.Index:
         check_size(as_count(steps, "steps"), 1, 1)
@@ -370,8 +453,11 @@ class Fit(Result):
         Points, for a fit to Points. For an exact Markov model on a Panel, the first update filters
         the history once, and later ones cost nothing for its length. Any other starts afresh.
         """
+        return self._after(self.history.followed_by(new_rows))
+
+    def _after(self, history: History) -> Self:
         later = copy.copy(self)
-        later._take(*self._predictor.updated(self.history.followed_by(new_rows), self.report))
+        later._take(*self._predictor.updated(history, self.report))
         return later
 
     @in_float64
@@ -402,8 +488,8 @@ class Fit(Result):
     def residuals(self, key: Any = 0) -> "xr.DataArray":
         """Errors of one-step predictions on the model's scale, over their standard deviations.
 
-        For Points, each is predicted from the other stations instead. With a family they are
-        randomised quantile residuals, and `key` seeds them.
+        For Points, each is predicted from the other stations instead. With a family, a floor or
+        censoring they are randomised quantile residuals, and `key` seeds them.
         """
         return standardised(self._predictor, as_key(key))
 
@@ -429,5 +515,7 @@ class Fit(Result):
 
     def _record(self) -> records.Record:
         fitted = Fitted(self.model, self._report, self.encoder, self.options)
-        chosen = {} if self.choice is None else {"choice": dataclasses.asdict(self.choice)}
-        return records.of_fit(fitted, self.data) | chosen
+        return records.of_fit(fitted, self.data) | self._choice_record()
+
+    def _choice_record(self) -> records.Record:
+        return {} if self.choice is None else {"choice": dataclasses.asdict(self.choice)}

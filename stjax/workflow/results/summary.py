@@ -77,7 +77,8 @@ def entries(
         parts = [
             str(i if labels is None else labels[axis][i])
             for axis, i in enumerate(index)
-            if values.shape[axis] > 1 or (labels is not None and axis == 0 and name == "trend")
+            if values.shape[axis] > 1
+            or (labels is not None and axis == 0 and name.endswith("trend"))
         ]
         rows.append((f"{name}[{', '.join(parts)}]" if parts else name, index))
     return rows
