@@ -7,11 +7,13 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import stjax as st
+from stjax.models.hurdle import Hurdle
 from stjax.saving.schema import PARTS, SETTINGS
 from stjax.selection.moves import MOST_PLACES, Layout, first_parts
 
 KINDS = {name: part.kind for name, part in PARTS.items() if hasattr(st, name) and name != "Sites"}
-_HOLD_PARTS = ("space", "time", "basis", "kernel", "kernels")
+_HOLD_PARTS = ("space", "time", "basis", "kernel", "kernels", "counts")
+_OF_A_HURDLE = ("presence", "amount")
 _ESTIMATE = "estimate"
 _MOST_BYTES = 10_000_000
 
@@ -27,13 +29,20 @@ def default(data: Any, **changes: Any) -> Description:
     """The model for data that come with none, with these arguments of `st.Model`."""
     parts = first_parts(Layout.of(data))
     model = st.Model(parts if len(parts) > 1 else parts["field"], **changes)
-    large = len(data.coords) > MOST_PLACES and model.family is None
+    gaussian = model.family is None and model.floor is None and not data.is_censored
+    large = len(data.coords) > MOST_PLACES and gaussian
     return Description(model, {"solver": "neighbours"} if large else {})
 
 
 def read(path: Path, **changes: Any) -> Description:
     """The model in a file, with `changes` in place of its own top-level keys."""
-    document = _document(path) | changes
+    document = _document(path)
+    if changes and _is_hurdle(document):
+        raise ValueError(
+            f"{path.name} holds two models, so --{next(iter(changes))} could mean either; set it "
+            "in the file, under [presence] or [amount]"
+        )
+    document |= changes
     try:
         options = _fit_options(document.pop("fit", {}))
         return Description(_model(document), options)
@@ -67,8 +76,15 @@ def _document(path: Path) -> dict[str, Any]:
 def _fit_options(table: Any) -> dict[str, Any]:
     if not isinstance(table, dict):
         raise ValueError("fit must be a table, [fit]")
-    _check_keys(table, SETTINGS, "[fit]")
+    _check_keys(table, (*SETTINGS, "priors"), "[fit]")
+    if table.get("priors", {}) != {}:
+        raise ValueError(
+            f"fit.priors is {table['priors']!r:.40}, but a file can give only {{}}, which switches "
+            "the weak prior off; give other priors in Python"
+        )
     for key, value in table.items():
+        if key == "priors":
+            continue
         members = value if key == "fixed" and isinstance(value, list) else [value]
         kind, words = (int, "a whole number") if key == "max_steps" else (str, "text in quotes")
         if any(type(member) is not kind for member in members):
@@ -76,7 +92,29 @@ def _fit_options(table: Any) -> dict[str, Any]:
     return table
 
 
+def _is_hurdle(document: dict[str, Any]) -> bool:
+    if "kind" in document:
+        return document["kind"] == "Hurdle"
+    return any(name in document for name in _OF_A_HURDLE)
+
+
+def _hurdle(document: dict[str, Any]) -> Hurdle:
+    _check_keys(document, ("kind", *_OF_A_HURDLE), "Hurdle")
+    models = []
+    for name in _OF_A_HURDLE:
+        table = document.get(name)
+        if not isinstance(table, dict) or table.setdefault("kind", "Model") != "Model":
+            raise ValueError(f"a Hurdle needs a table [{name}] that describes a Model")
+        try:
+            models.append(_model(table))
+        except ValueError as error:
+            raise ValueError(f"in [{name}]: {error}") from None
+    return Hurdle(*models)
+
+
 def _model(document: dict[str, Any]) -> Any:
+    if _is_hurdle(document):
+        return _hurdle(document)
     if document.setdefault("kind", "Model") != "Model":
         model = _part(document, "")
         if isinstance(model, st.Component | st.Kernel | st.Process | st.Basis | st.BoxCox):

@@ -2,12 +2,14 @@
 
 import inspect
 import json
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
 
 from stjax.estimation.estimator import Options
+from stjax.models.hurdle import Hurdle, as_hurdle
 from stjax.models.model import Model
 from stjax.numerics.parameters import is_off
 from stjax.saving.schema import PARTS
@@ -17,7 +19,7 @@ _PLAIN = {
     *("Separable", "Metric", "Gneiting", "STARG", "Anisotropic", "White", "Exponential", "Matern"),
     *("Matern32", "Matern52", "Gaussian", "Spherical", "Wendland", "AR", "VARMA", "VARFIMA"),
     *("Continuous", "Static", "Independent", "RandomWalk", "BoxCox", "Poisson", "Binomial"),
-    *("NegativeBinomial", "Gamma", "Tweedie", "StudentT"),
+    *("NegativeBinomial", "Gamma", "Tweedie", "StudentT", "Lognormal", "Beta", "ZeroInflated"),
 }
 """The classes whose arguments can be read back from their attributes."""
 
@@ -31,27 +33,56 @@ class _UnwritableError(Exception):
     """The model holds a part that has no short text, such as a basis or a class of one's own."""
 
 
-def both(model: Model, options: Options) -> tuple[str, str]:
-    """The Python and the TOML, with values to six digits; or two empty texts."""
+class _Outline(NamedTuple):
+    """A `Model`'s components by name, and those of its other arguments that are not the usual."""
+
+    parts: dict[str, _Call]
+    arguments: dict[str, Any]
+
+
+def both(
+    model: Model | Hurdle, options: Options, of_parts: Sequence[Options] = ()
+) -> tuple[str, str]:
+    """The Python and the TOML, with values to six digits; or two empty texts.
+
+    They name a family's approximation, so that they give the same fit. A hurdle's is named only if
+    `of_parts`, the options with which its two models were fitted, agree on it.
+    """
+    whole = as_hurdle(model) or model
+    models = whole.models if isinstance(whole, Hurdle) else {"": whole}
     try:
-        parts = {name: _value(part) for name, part in model.components.items()}
-        transform = model.transform.name
-        arguments = {
-            "trend": model.trend or "0",
-            "transform": _value(model.transform) if transform == "boxcox" else transform,
-            "family": _value(model.family),
-            "offset": model.offset,
-            "noise": None if model.family and is_off(model.noise) else _value(model.noise),
-            "noise_by": model.noise_by,
-            "known_variance": list(model.known_variance),
-        }
+        outlines = {name: _outline(each) for name, each in models.items()}
     except _UnwritableError:
         return "", ""
-    usual = {"transform": "none", "noise_by": "variable", "known_variance": []}
-    arguments = {k: v for k, v in arguments.items() if v is not None and v != usual.get(k)}
     settings = {"fixed": sorted(options.fixed), "method": options.method, "solver": options.solver}
+    own = of_parts if isinstance(whole, Hurdle) else [options]
+    pairs = zip(models.values(), own, strict=False)
+    used = {part.approximation or "laplace" for each, part in pairs if each.family is not None}
+    if len(used) == 1:
+        settings["approximation"] = used.pop()
     settings = {k: v for k, v in settings.items() if v not in ([], "ml", "auto")}
-    return _python(parts, arguments, settings), _toml(parts, arguments, settings)
+    if all(each.priors == {} for each in (options, *own)):
+        settings["priors"] = {}
+    return _python(outlines, settings), _toml(outlines, settings)
+
+
+def _outline(model: Model) -> _Outline:
+    transform = model.transform.name
+    arguments = {
+        "trend": model.trend or "0",
+        "transform": _value(model.transform) if transform == "boxcox" else transform,
+        "floor": model.floor,
+        "family": _value(model.family),
+        "offset": model.offset,
+        "noise": None if model.family and is_off(model.noise) else _value(model.noise),
+        "noise_by": model.noise_by,
+        "known_variance": list(model.known_variance),
+    }
+    usual = {"transform": "none", "noise_by": "variable", "known_variance": []}
+    return _Outline(
+        {name: _call(part) for name, part in model.components.items()},
+        {k: v for k, v in arguments.items() if v is not None and v != usual.get(k)},
+    )
 
 
 def _value(value: Any) -> Any:
@@ -92,7 +123,7 @@ def _call(module: Any) -> _Call:
 def _code(value: Any) -> str:
     if not isinstance(value, _Call):
         return json.dumps(value, ensure_ascii=False) if isinstance(value, str) else repr(value)
-    inner = ("space", "time", "kernel")
+    inner = ("space", "time", "kernel", "counts")
     listed = [
         _code(member) if name in inner else f"{name}={_code(member)}"
         for name, member in value.arguments.items()
@@ -100,17 +131,18 @@ def _code(value: Any) -> str:
     return f"st.{value.kind}({', '.join(listed)})"
 
 
-def _python(parts: dict[str, Any], arguments: dict[str, Any], settings: dict[str, Any]) -> str:
-    lines = ["model = st.Model("]
-    if "" in parts:
-        lines.append(f"    {_code(parts[''])},")
-    else:
-        lines += [
-            "    {",
-            *(f"        {_code(k)}: {_code(v)}," for k, v in parts.items()),
-            "    },",
-        ]
-    lines += [*(f"    {name}={_code(value)}," for name, value in arguments.items()), ")"]
+def _python(outlines: dict[str, _Outline], settings: dict[str, Any]) -> str:
+    lines = []
+    for owner, (parts, arguments) in outlines.items():
+        lines.append(f"{owner or 'model'} = st.Model(")
+        if "" in parts:
+            lines.append(f"    {_code(parts[''])},")
+        else:
+            members = [f"        {_code(k)}: {_code(v)}," for k, v in parts.items()]
+            lines += ["    {", *members, "    },"]
+        lines += [*(f"    {name}={_code(value)}," for name, value in arguments.items()), ")"]
+    if "" not in outlines:
+        lines.append(f"model = st.Hurdle({', '.join(outlines)})")
     given = "".join(f", {name}={_code(value)}" for name, value in settings.items())
     return "\n".join([*lines, f"fit = st.fit(model, data{given})", ""])
 
@@ -122,14 +154,18 @@ def _inline(value: Any) -> str:
     return "{" + ", ".join(f"{name} = {_inline(member)}" for name, member in pairs.items()) + "}"
 
 
-def _toml(parts: dict[str, Any], arguments: dict[str, Any], settings: dict[str, Any]) -> str:
+def _toml(outlines: dict[str, _Outline], settings: dict[str, Any]) -> str:
     def table(pairs: dict[str, Any]) -> list[str]:
         return [f"{name} = {_inline(value)}" for name, value in pairs.items()]
 
-    lines = table(arguments)
-    for name, part in parts.items():
-        key = name if name.isascii() and name.isidentifier() else _inline(name)
-        lines += ["", f"[components.{key}]" if name else "[component]"]
-        lines += table({"kind": part.kind} | part.arguments)
+    lines = [] if "" in outlines else table({"kind": "Hurdle"})
+    for owner, (parts, arguments) in outlines.items():
+        lines += ["", f"[{owner}]"] if owner else []
+        lines += table(arguments)
+        prefix = f"{owner}." if owner else ""
+        for name, part in parts.items():
+            key = name if name.isascii() and name.isidentifier() else _inline(name)
+            lines += ["", f"[{prefix}components.{key}]" if name else f"[{prefix}component]"]
+            lines += table({"kind": part.kind} | part.arguments)
     lines += ["", "[fit]", *table(settings)] if settings else []
     return "\n".join([*lines, ""])

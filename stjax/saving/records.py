@@ -2,7 +2,7 @@
 
 import contextlib
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -10,8 +10,9 @@ from stjax.data.readings import Data
 from stjax.estimation.estimator import Options
 from stjax.estimation.setup import Fitted
 from stjax.models.encoder import Encoder
+from stjax.models.hurdle import Hurdle, as_hurdle
 from stjax.models.model import Model
-from stjax.numerics.parameters import check_parameters
+from stjax.numerics.parameters import check_parameters, replace
 from stjax.saving import archive, panels, schema
 from stjax.saving.values import Reader, Writer
 from stjax.starg.component import STARG
@@ -37,13 +38,16 @@ def of_fit(fit: Fitted, data: Data) -> Record:
     """`data` are the fitted rows, and any that were added later."""
     options, origin = fit.options, fit.encoder.origin
     used = [name for name in schema.CODE if getattr(options, name) not in (None, {})]
+    settings = {name: getattr(options, name) for name in schema.SETTINGS}
+    if options.priors is not None and not options.priors:
+        settings["priors"] = {}  # It holds no code, and it switches the weak prior off.
     return {
         "model": fit.model,
         "report": fit.report,
         "data": panels.to_record(data),
         "fitted": None if data.shape[0] == origin.shape[0] else panels.to_record(origin),
         "terms": list(fit.encoder.trend.names),
-        "settings": {name: getattr(options, name) for name in schema.SETTINGS},
+        "settings": settings,
         "unsaved": options.penalty.used if isinstance(options.penalty, _Unsaved) else used,
     }
 
@@ -60,8 +64,28 @@ def to_fit(record: Record, code: Record, encode: Callable[..., Encoder]) -> tupl
         raise ValueError(f"its trend had the terms {then}, but now gives {now}")
     if any(code[name] is None for name in record["unsaved"]):
         code = {"penalty": _Unsaved(record["unsaved"])}
-    options = Options(**record["settings"], **code)
+    given = {name: value for name, value in code.items() if value is not None}
+    options = Options(**record["settings"] | given)
     return Fitted(model, record["report"], encoder, options), data
+
+
+def of_hurdle(model: Hurdle, parts: Mapping[str, Record], data: Data) -> Record:
+    """From the records of its `presence` and `amount`. `data` are the whole readings."""
+    return {
+        "model": replace(model, **{name: part["model"] for name, part in parts.items()}),
+        "parts": {
+            name: {key: value for key, value in part.items() if key != "model"}
+            for name, part in parts.items()
+        },
+        "data": panels.to_record(data),
+    }
+
+
+def to_hurdle(record: Record) -> tuple[dict[str, Record], Data]:
+    """The inverse of `of_hurdle`."""
+    models = record["model"].models
+    parts = {name: record["parts"][name] | {"model": model} for name, model in models.items()}
+    return parts, panels.from_record(record["data"])
 
 
 def write(path: str | os.PathLike[str], kind: str, record: Record) -> None:
@@ -80,6 +104,7 @@ def opened(
     """The kind of fit in a file, and its record. Failures in the block are laid to the file."""
     document, arrays = archive.read(path)
     reader = Reader(arrays, [classes] if callable(classes) else classes)
+    like = as_hurdle(like) or like
     try:
         if document["kind"] not in schema.KINDS:
             raise ValueError(f"this stjax does not have {document['kind']!r}; upgrade it")

@@ -15,7 +15,8 @@ from stjax.models import transforms
 from stjax.models.advection import Advection
 from stjax.models.continuous import Continuous, Gneiting, Metric
 from stjax.models.families import continuous as amounts
-from stjax.models.families import counts
+from stjax.models.families import counts, zeros
+from stjax.models.hurdle import Hurdle
 from stjax.models.low_rank import LowRank
 from stjax.models.model import Model
 from stjax.models.separable import Separable
@@ -55,9 +56,14 @@ def _with_unit_of_step(document: dict[str, Any]) -> dict[str, Any]:
     return _with_fields(document, {"step_is_elapsed": True if "points" in keys else None})
 
 
+def _with_floors(document: dict[str, Any]) -> dict[str, Any]:
+    """No `Model` of format 2 has a floor. Its settings name no approximation, and so Laplace's."""
+    return _with_fields(document, {"floor": None})
+
+
 MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {
     1: _with_families,
-    2: _with_unit_of_step,
+    2: lambda document: _with_floors(_with_unit_of_step(document)),
 }
 """For each older version, a function from its `fit.json` to that of the next."""
 
@@ -80,8 +86,9 @@ PARTS = {
     "Model": _part(
         Model,
         "components trend transform noise noise_by known_variance coefficients frame family offset "
-        "step_is_elapsed",
+        "floor step_is_elapsed",
     ),
+    "Hurdle": _part(Hurdle, "presence amount"),
     "AdaptiveFRK": _part(
         AdaptiveFRK,
         "basis trend trend_basis bins noise_scale transform lead holdout burn_in ridge rho_trend "
@@ -95,6 +102,9 @@ PARTS = {
     "NegativeBinomial": _part(counts.NegativeBinomial, "dispersion"),
     "Binomial": _part(counts.Binomial, "trials cells"),
     "Gamma": _part(amounts.Gamma, "shape"),
+    "Lognormal": _part(amounts.Lognormal, "sigma"),
+    "Beta": _part(amounts.Beta, "precision"),
+    "ZeroInflated": _part(zeros.ZeroInflated, "counts inflation"),
     "Tweedie": _part(amounts.Tweedie, "power dispersion"),
     "StudentT": _part(amounts.StudentT, "df scale"),
     "Separable": _part(Separable, "space time"),
@@ -146,11 +156,11 @@ PARTS = {
     ),
 }
 
-KINDS = ("Fit", "AdaptiveFit", "StateSpaceFit")
+KINDS = ("Fit", "HurdleFit", "AdaptiveFit", "StateSpaceFit")
 """The classes of fit."""
 
-SETTINGS = ("fixed", "method", "solver", "max_steps")
-"""The options of `fit` that are saved."""
+SETTINGS = ("fixed", "method", "solver", "max_steps", "approximation")
+"""The options of `fit` that are saved. So is `priors`, if it is empty."""
 
 CODE = ("optimizer", "penalty", "priors")
 """The options of `fit` that are code. The file says only which of them were used."""

@@ -262,7 +262,45 @@ def automatic():
     return st.auto(network(), covariates=["height"], quiet=True)
 
 
-_LIKE_POISSON = (negative_binomial, binomial, gamma, tweedie, student_t)
+def lognormal():
+    return _with_family(st.Lognormal(0.3), abs, trend=None)
+
+
+def beta():
+    return _with_family(st.Beta(20.0), lambda values: values / 5, trend=None)
+
+
+def zero_inflated():
+    return _with_family(st.ZeroInflated(st.Poisson(), 0.2), np.round, trend=None)
+
+
+def rain(steps=14):
+    """`network`, with its lowest readings at 0."""
+    data = network(steps=steps)
+    return data.with_values((data.values - 2.05).clip(0))
+
+
+def floor_and_limit():
+    """Zeros at a floor, and a gauge that overflows."""
+    data = rain()
+    data = data.with_values(data.values.clip(max=0.6)).with_censored(1 * (data.values > 0.6))
+    field = st.Separable(st.Exponential(80.0), st.AR(1, 0.6, 0.1))
+    return st.condition(st.Model(field, transform="sqrt", floor=0, noise=0.05), data)
+
+
+def hurdle():
+    """Two different models, and rows that came later."""
+    presence = st.Model(st.Separable(st.Exponential(80.0), st.AR(1, 0.6, 1.0)))
+    amount = st.Model(st.Separable(st.Exponential(50.0), st.AR(1, 0.4, 0.2)), "height", "log", 0.3)
+    data = rain(16)
+    first = st.condition(st.Hurdle(presence, amount), data.select(times=slice(data.times[13])))
+    return first.update(data.select(times=slice(data.times[14], None)))
+
+
+_LIKE_POISSON = (
+    *(negative_binomial, binomial, gamma, tweedie, student_t),
+    *(lognormal, beta, zero_inflated),
+)
 """Their files differ from that one's only in the family, so they need not predict as well."""
 
 KINDS = {
@@ -272,7 +310,7 @@ KINDS = {
         *(stations, varying, starg, areal, adaptive, own_kernel, state_space),
         *(block_filter, known_variance, continuous, poisson, *_LIKE_POISSON),
         *(points, monthly_points, neighbours, panel_by_neighbours, counted_points, automatic),
-        points_in_steps,
+        *(points_in_steps, floor_and_limit, hurdle),
     )
 }
 
