@@ -5,6 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from stjax.estimation.estimator import Options
+from stjax.estimation.weak_prior import weak_prior_for
+from stjax.models.hurdle import Hurdle
 from stjax.numerics.parameters import with_parameters
 from stjax.study.results import Study, Tabled
 from stjax.study.studies import study
@@ -62,12 +65,18 @@ def bootstrap(
 ) -> Bootstrap:
     """Draw `n` data sets from a fit, with its sites, times and gaps, and fit each as it was fitted.
 
-    Refits start at the estimates. `running` takes `batch_size`, `vectorize`, `checkpoint`,
-    `client` and `progress`, as in `st.study`.
+    Refits start at the estimates, and keep the fit's approximation. Censored data are drawn at
+    their limits. `running` takes `batch_size`, `vectorize`, `checkpoint`, `client` and `progress`,
+    as in `st.study`.
     """
     if not isinstance(fit, Fit):
         raise TypeError(
             f"bootstrap takes the result of st.fit on a Model, not {type(fit).__name__}"
+        )
+    if isinstance(fit.model, Hurdle):
+        raise TypeError(
+            "a hurdle's two parts are fitted apart, so bootstrap each: "
+            "st.bootstrap(key, fit.presence) and st.bootstrap(key, fit.amount)"
         )
     for name in (name for name in running if name not in _RUNNING):
         raise TypeError(f"bootstrap takes no {name}=, since it refits just as the fit was made")
@@ -75,6 +84,15 @@ def bootstrap(
         raise ValueError("the fit did not converge, so it is no model to draw from; mend it first")
     # From a boundary, where the gradient vanishes, no refit could ever leave.
     stuck = {name: None for name in fit.report.estimated if np.isnan(fit.stderr[name]).any()}
-    model, options = with_parameters(fit.model, stuck), fit.options._asdict()
+    model, options = with_parameters(fit.model, stuck), _as_fitted(fit)._asdict()
     replicates = study(key, fit.model, fit.data, n, model=model, level=level, **options, **running)
     return Bootstrap(fit, replicates)
+
+
+def _as_fitted(fit: Fit) -> Options:
+    """With the fit's weak prior, or its lack of one, which a study would decide afresh."""
+    options = fit.options
+    if options.approximation != "ep":
+        return options
+    penalty = weak_prior_for(fit.model, fit.problem, options) or options.penalty
+    return options._replace(penalty=penalty, priors=options.priors or {})

@@ -17,7 +17,7 @@ from stjax.study.replicates import Records
 _MANIFEST, _FORMAT = "study.json", "stjax study 1"
 
 Identities = dict[str, dict[str, str]]
-"""For each scenario's label, the digest of each argument."""
+"""For each scenario's label, the digest of each argument. Only EP counts as an `approximation`."""
 
 
 class Checkpoint:
@@ -39,8 +39,15 @@ class Checkpoint:
         if stored.keys() != identities.keys():
             raise self._refusal("holds another study, with other scenarios")
         for label, digests in identities.items():
-            if changed := [name for name in digests if stored[label].get(name) != digests[name]]:
-                where = f" in scenario {label}" if label else ""
+            then, where = stored[label], f" in scenario {label}" if label else ""
+            changed = [name for name in digests | then if then.get(name) != digests.get(name)]
+            if changed == ["approximation"]:
+                used = "ep" if "approximation" in then else "laplace"
+                raise self._refusal(
+                    f"holds this study by another approximation{where}",
+                    f"give approximation={used!r} to go on with it, or name a new folder",
+                )
+            if changed:
                 raise self._refusal(f"holds another study, which differs in {_and(changed)}{where}")
         self._numbers = [list(stored).index(label) for label in identities]
 
@@ -53,8 +60,8 @@ class Checkpoint:
             pass
         raise self._refusal(f"has a {_MANIFEST} that is damaged, or from another version")
 
-    def _refusal(self, why: str) -> ValueError:
-        return ValueError(f"the checkpoint folder {str(self.folder)!r} {why}; name a new folder")
+    def _refusal(self, why: str, remedy: str = "name a new folder") -> ValueError:
+        return ValueError(f"the checkpoint folder {str(self.folder)!r} {why}; {remedy}")
 
     def read(self, scenario: int) -> list[Records]:
         """The finished batches. A damaged one is left out with a warning, and so is run again."""

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from stjax.estimation.estimator import Estimator
 from stjax.models.model import Model
 from stjax.models.noise import Noise
-from stjax.models.problem import Problem, observe
+from stjax.models.problem import Problem, is_gaussian, observe
 from stjax.models.separable import Separable
 from stjax.numerics.gls import profile
 from stjax.numerics.linalg import inverse_cholesky, product
@@ -95,6 +95,7 @@ def with_shortcut(estimator: Estimator, problem: Problem) -> Estimator:
     if not (
         type(chosen) is Likelihood
         and chosen.solver.exact
+        and is_gaussian(model, problem)
         and problem.events is None
         and estimator.options.solver == "auto"
         and len(model.parts) == 1

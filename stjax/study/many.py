@@ -18,6 +18,7 @@ from stjax.estimation.estimator import Estimates, Estimator, Options
 from stjax.estimation.report import FitWarning
 from stjax.estimation.setup import Setup
 from stjax.estimation.staging import has_stages
+from stjax.models.hurdle import Hurdle, as_hurdle, split
 from stjax.models.model import Model
 from stjax.models.problem import Problem
 from stjax.numerics.arrays import in_float64, is_traced
@@ -28,9 +29,13 @@ from stjax.study.results import Tabled
 from stjax.study.scenarios import check_model, options_for
 from stjax.study.staged import on_host
 from stjax.study.workers import check_client, run_tasks
+from stjax.workflow.estimating import options_of_part
 from stjax.workflow.results.fit import Fit
+from stjax.workflow.results.hurdle import HurdleFit
 
 Item = tuple[Estimator, Problem]
+Member = tuple[Hashable, str]
+"""A panel's label, and the name of a hurdle's part or else nothing."""
 
 
 class Fits(Tabled):
@@ -87,7 +92,7 @@ def _stack(named: list[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
 
 @in_float64
 def fit_many(
-    model: Model,
+    model: Model | Hurdle,
     panels: Iterable[Data] | Mapping[Any, Data],
     *,
     fixed: str | Iterable[str] = (),
@@ -97,6 +102,7 @@ def fit_many(
     max_steps: int = 1000,
     penalty: Callable[[Any], Any] | None = None,
     priors: Mapping[str, Any] | None = None,
+    approximation: str = "auto",
     batch_size: int | None = None,
     vectorize: bool | None = None,
     client: Any = None,
@@ -105,16 +111,21 @@ def fit_many(
     """What `st.fit` gives for each of a list or dict of Panels or Points.
 
     Each has its own sites, times, gaps and starting values. Panels of one shape share a compiled
-    program. The other arguments are those of `st.fit` and `st.study`.
+    program. One for which the Laplace approximation fails its check is then fitted again by itself.
+    The other arguments are those of `st.fit` and `st.study`.
 
     Warns:
         FitWarning: Once, naming the panels whose fits have warnings of their own.
     """
-    check_model("model", model)
+    hurdle = as_hurdle(model)
+    for part in [model] if hurdle is None else hurdle.models.values():
+        check_model("model", part)
     check_client(client)
     others = {"optimizer": optimizer, "penalty": penalty, "priors": priors}
-    options = options_for(model, fixed, max_steps, method=method, solver=solver, **others)
-    setups = _setups(model, panels, options)
+    others["approximation"] = approximation
+    options = options_for(hurdle or model, fixed, max_steps, method=method, solver=solver, **others)
+    labelled = _labelled(panels)
+    setups = _setups(hurdle or model, labelled, options)
     jobs, tasks, members = [], [], []
     for group in _alike(setups):
         cells = next(iter(group.values()))[1].values.size
@@ -124,13 +135,21 @@ def fit_many(
             arrays = [eqx.filter(group[label], eqx.is_array) for label in members[-1]]
             tasks.append((len(jobs), list(map(jax.tree.leaves, arrays)), len(arrays)))
         jobs.append(functools.partial(_fit_batch, group[labels[0]], batching))
-    fits: dict[Hashable, Any] = dict.fromkeys(setups)
+    estimates: dict[Member, Estimates] = {}
 
     def keep(position: int, found: Estimates) -> None:
         for row, label in enumerate(members[position]):
-            fits[label] = _finish(setups[label], jax.tree.map(lambda x, row=row: x[row], found))
+            estimates[label] = jax.tree.map(lambda x, row=row: x[row], found)
 
     run_tasks(jobs, tasks, keep, client, progress)
+    parts = {member: _finish(setup, estimates[member]) for member, setup in setups.items()}
+    if hurdle is None:
+        fits: dict[Hashable, Fit] = {label: parts[label, ""] for label in labelled}
+    else:
+        fits = {
+            label: HurdleFit.of(parts[label, "presence"], parts[label, "amount"], panel)
+            for label, panel in labelled.items()
+        }
     if troubled := [label for label, fit in fits.items() if fit.report.problems]:
         message = (
             f"{len(troubled)} of {len(fits)} fits have warnings, in their summaries: panels "
@@ -140,28 +159,42 @@ def fit_many(
     return Fits(fits)
 
 
-def _setups(model: Model, panels: Any, options: Options) -> dict[Hashable, Setup]:
+def _labelled(panels: Any) -> dict[Hashable, Data]:
     if not isinstance(panels, Iterable):
         raise TypeError(
             f"panels must be a list or dict of Panels or Points, not {type(panels).__name__}"
         )
-    setups = {}
-    for label, panel in panels.items() if isinstance(panels, Mapping) else enumerate(panels):
-        if is_traced(panel):
-            raise TypeError("st.fit_many cannot be traced; it compiles its own batches")
-        try:
-            setups[label] = Setup.of(model, panel, options)
-        except (ValueError, TypeError) as error:
-            error.args = (f"in panel {label!r}: {error}",)
-            raise
-    if not setups:
+    pairs = panels.items() if isinstance(panels, Mapping) else enumerate(panels)
+    labelled: dict[Hashable, Data] = dict(pairs)
+    if not labelled:
         raise ValueError("panels is empty; give at least one")
+    if is_traced(*labelled.values()):
+        raise TypeError("st.fit_many cannot be traced; it compiles its own batches")
+    return labelled
+
+
+def _setups(
+    model: Model | Hurdle, panels: dict[Hashable, Data], options: Options
+) -> dict[Member, Setup]:
+    names = model.models if isinstance(model, Hurdle) else ()
+    own = {"": options} | {name: options_of_part(options, name) for name in names}
+    setups = {}
+    for label, panel in panels.items():
+        where = f"in panel {label!r}"
+        try:
+            parts = split(model, panel) if isinstance(model, Hurdle) else [("", model, panel)]
+            for name, part, readings in list(parts):
+                where = f"in panel {label!r}" + (f", in the hurdle's {name} model" if name else "")
+                setups[label, name] = Setup.of(part, readings, own[name])
+        except (ValueError, TypeError) as error:
+            error.args = (f"{where}: {error}",)
+            raise
     return setups
 
 
-def _alike(setups: dict[Hashable, Setup]) -> Iterator[dict[Hashable, Item]]:
+def _alike(setups: dict[Member, Setup]) -> Iterator[dict[Member, Item]]:
     """Groups that differ only in the numbers that they hold, each sized for its most gaps."""
-    groups: dict[Any, dict[Hashable, Setup]] = {}
+    groups: dict[Any, dict[Member, Setup]] = {}
     for label, setup in setups.items():
         leaves, structure = jax.tree.flatten((setup.estimator, replace(setup.problem, gaps=None)))
         kinds = tuple((x.shape, x.dtype) if eqx.is_array(x) else x for x in leaves)
@@ -187,11 +220,19 @@ def _fit(_: None, item: Item) -> Estimates:
 
 
 def _finish(setup: Setup, found: Estimates) -> Fit:
-    fit = Fit(*setup.finish(found))
+    """Where `st.fit` would raise, this warns, so that one panel costs no other its fit."""
+    fitted = setup.finish(found)
     if not np.isfinite(found.loglik):
         problem = (
             "The likelihood is not finite at the starting values, so there are no estimates; give "
             "the model noise or a nugget, or other starts."
         )
-        fit.report = dataclasses.replace(fit.report, problems=(problem,))
-    return fit
+        report = dataclasses.replace(fitted.report, problems=(problem,))
+        return Fit(*fitted._replace(report=report))
+    try:
+        return Fit(*setup.checked(fitted, False))
+    except ValueError as error:
+        if not setup.provisional:
+            raise
+        kept = setup._replace(provisional=False).checked(fitted, False)
+        return Fit(*kept.with_remarks(problems=[f"Expectation propagation failed: {error}."]))

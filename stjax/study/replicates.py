@@ -11,9 +11,10 @@ from jaxtyping import Array
 
 from stjax.estimation.estimator import Estimates, Estimator
 from stjax.estimation.staging import has_stages
+from stjax.models.limits import Limits
 from stjax.models.problem import Problem
 from stjax.models.simulation import Simulator, draw_values
-from stjax.numerics.arrays import namespace
+from stjax.numerics.arrays import Numbers, namespace
 from stjax.numerics.optimize import Curvature
 from stjax.numerics.parameters import replace
 from stjax.study.devices import Batching, map_batch
@@ -84,9 +85,21 @@ def _draw(source: Source, index: Array) -> Array:
     return draw_values(key, source.simulator)
 
 
-def _fit(shared: tuple[Estimator, Problem, Curvature], values: Array) -> dict[str, Any]:
-    estimator, problem, guess = shared
-    return _with_errors(estimator.run(replace(problem, values=values), guess=guess))
+class _Search(NamedTuple):
+    """What the fits of all replicates share."""
+
+    estimator: Estimator
+    problem: Problem
+    guess: Curvature
+    limits: Limits | None
+
+    def problem_of(self, values: Numbers) -> Problem:
+        flags = None if self.limits is None else self.limits.flags(values)
+        return replace(self.problem, values=values, censored=flags)
+
+
+def _fit(shared: _Search, values: Array) -> dict[str, Any]:
+    return _with_errors(shared.estimator.run(shared.problem_of(values), guess=shared.guess))
 
 
 def _with_errors(found: Estimates) -> dict[str, Any]:
@@ -109,12 +122,12 @@ class Job:
     batching: Batching
 
     @functools.cached_property
-    def _search(self) -> tuple[Estimator, Problem, Curvature]:
-        """What all the searches share. A regular pilot fit lends its Hessian and missing starts."""
+    def _search(self) -> _Search:
+        """A regular pilot fit lends its Hessian and missing starts."""
         estimator, size = self.estimator, len(self.unset)
         reported = len(estimator.to_terms) + sum(int(np.prod(s)) for s in estimator.free.shapes)
         guess = Curvature(np.ones(size), np.eye(size), np.zeros((reported, size)))
-        shared = estimator, self.problem, guess
+        shared = _Search(estimator, self.problem, guess, self.source.simulator.limits)
         if not size:
             return shared
         pilot = self._fit(shared, np.asarray(self.problem.values)[None])
@@ -122,12 +135,11 @@ class Job:
         if not pilot["converged"] or pilot["curvature"].values.min() < 1:
             return shared
         start = np.where(self.unset, pilot["place"], estimator.start)
-        return replace(estimator, start=start), self.problem, pilot["curvature"]
+        return shared._replace(estimator=replace(estimator, start=start), guess=pilot["curvature"])
 
-    def _fit(self, shared: Any, values: np.ndarray) -> dict[str, Any]:
+    def _fit(self, shared: _Search, values: np.ndarray) -> dict[str, Any]:
         if has_stages(self.estimator):
-            estimator, problem, _ = shared
-            found = [_with_errors(on_host(estimator, replace(problem, values=v))) for v in values]
+            found = [_with_errors(on_host(shared.estimator, shared.problem_of(v))) for v in values]
             return jax.tree.map(lambda *fits: np.stack(fits), *found)
         light = isinstance(getattr(self.estimator.criterion, "solver", None), LaggedProducts)
         return map_batch(_fit, shared, values, self.batching, light=light)

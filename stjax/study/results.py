@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from stjax.estimation import approximating
 from stjax.estimation.wald import wald_interval
 from stjax.numerics.parameters import parameters
 from stjax.study.replicates import STATUSES, Records
@@ -54,6 +55,7 @@ class Study(Tabled):
         status: `"converged"`; `"no standard errors"`, which converged on a boundary or a ridge;
             or, for failures, `"not converged"`, `"no likelihood"` and `"invalid draw"`.
         level: Of the intervals whose coverage is counted.
+        approximation: `"laplace"` or `"ep"`, for all the replicates; `None` for Gaussian readings.
     """
 
     def __init__(self, scenario: Scenario, records: Records, level: float) -> None:
@@ -64,6 +66,7 @@ class Study(Tabled):
         self.status, self.converged = np.array(STATUSES)[records.status], records.status < 2
         self.loglik, self.evaluations = records.loglik, records.evaluations
         self.method, self.solver = estimator.options.method, estimator.criterion.solver_name
+        self.approximation = estimator.options.approximation
         self._labels = scenario.labels
         self._constraints = {p.name: p.constraint for p in parameters(estimator.model)}
         self._estimated = [n for n in self.estimates if n in (*estimator.free.names, "trend")]
@@ -116,8 +119,9 @@ class Study(Tabled):
 
     def _heading(self) -> str:
         edge = self.failures.iloc[0]
+        layer = f"{approximating.NAMES[self.approximation]}, " if self.approximation else ""
         return (
-            f"{self.n} replicates by {self.method}, {self.solver} solver; "
+            f"{self.n} replicates by {self.method}, {layer}{self.solver} solver; "
             + (self.trouble() or "all converged")
             + (f"; {edge} on a boundary or a ridge" if edge else "")
         )
@@ -146,7 +150,7 @@ class StudyGrid(Tabled, dict[Any, Study]):
 
     Attributes:
         axes: What varies: `scenario`, `process` (the truth), `design` (`like`), `model`, `method`,
-            `fixed` or `solver`.
+            `fixed`, `solver` or `approximation`.
     """
 
     def __init__(self, axes: list[str], studies: dict[Label, Study]) -> None:

@@ -13,6 +13,7 @@ from stjax.estimation.setup import Setup
 from stjax.frk.model import AdaptiveFRK
 from stjax.models.component import Component
 from stjax.models.encoder import Encoder
+from stjax.models.hurdle import Hurdle, as_hurdle
 from stjax.models.model import Model
 from stjax.models.simulation import Simulator, as_key
 from stjax.numerics.arrays import is_traced
@@ -25,7 +26,7 @@ from stjax.study.replicates import Job, Source
 from stjax.workflow.results.summary import axis_labels
 
 AXES = {"truth": "process", "like": "design"} | {
-    n: n for n in ("model", "method", "fixed", "solver")
+    n: n for n in ("model", "method", "fixed", "solver", "approximation")
 }
 """The arguments that span a grid when they are dicts, and what tables call their labels."""
 
@@ -41,7 +42,7 @@ def expand(
         axes["scenario"] = _checked(scenarios, arguments)
     for name, axis in AXES.items():
         value = arguments[name]
-        if name in ("method", "solver") and isinstance(value, list | tuple):
+        if name in ("method", "solver", "approximation") and isinstance(value, list | tuple):
             value = {choice: choice for choice in value}
         if isinstance(value, Mapping):
             if any(name in changes for changes in (scenarios or {}).values()):
@@ -80,6 +81,13 @@ def check_model(name: str, model: Any) -> None:
             f"{name} is an AdaptiveFRK, which can be neither simulated nor fitted in a batch; call "
             "st.fit on each st.simulate(...), or use its exact twin st.Model(st.LowRank(...))"
         )
+    if as_hurdle(model) is not None:
+        parts = "hurdle.presence and hurdle.amount"
+        if not isinstance(model, Hurdle):
+            parts = "the model with family='binomial', and with the family of its amounts"
+        raise TypeError(
+            f"{name} is a hurdle, whose two parts are fitted apart; study each part: {parts}"
+        )
     if not isinstance(model, Model):
         raise TypeError(
             f"{name} must be a st.Model, which has a likelihood and can be simulated, not "
@@ -87,7 +95,7 @@ def check_model(name: str, model: Any) -> None:
         )
 
 
-def options_for(model: Model, fixed: Any, max_steps: int, **others: Any) -> Options:
+def options_for(model: Model | Hurdle, fixed: Any, max_steps: int, **others: Any) -> Options:
     """From the arguments of `st.fit`."""
     steps = check_count("max_steps", max_steps)
     return Options(match_fixed(model, fixed), max_steps=steps, **others)
@@ -147,9 +155,7 @@ class Scenario(NamedTuple):
         options = options_for(model, **fitting)
         source = Source(*key, Simulator.of(truth, like))
         batches = Batching.of(batching[0], batching[1], like.values.size, batching[2])
-        setup = Setup.of(
-            model, like.with_values(source.pilot(batches).reshape(like.shape)), options
-        )
+        setup = Setup.of(model, _pilot(source, batches, like), options).checked_at_the_start()
         unset = {p.name for p in parameters(model) if p.value is None}
         owners = np.array([name in unset for name in setup.estimator.owners()], dtype=bool)
         true = _true_values(source, Encoder(truth, like).trend.names, setup)
@@ -165,6 +171,12 @@ class Scenario(NamedTuple):
             },
             "times": None if like.times is None else like.times.astype(str).tolist(),
         } | options._asdict()
+        # These count only where they apply, so that checkpoints from before them still resume.
+        del inputs["approximation"]
+        if setup.estimator.options.approximation == "ep":
+            inputs["approximation"] = "ep"
+        if source.simulator.limits is not None:
+            inputs["limits"] = tuple(source.simulator.limits)
         return cls(
             Job(
                 source,
@@ -179,9 +191,16 @@ class Scenario(NamedTuple):
         )
 
 
-def _scale(model: Model) -> str:
-    """The transform or link, on whose scale the components are."""
-    return (model.family.link if model.family else model.transform).name
+def _pilot(source: Source, batching: Batching, like: Data) -> Data:
+    """The data that set the searches up. If any replicate can be censored, these are."""
+    values, limits = source.pilot(batching), source.simulator.limits
+    pilot = like.with_values(values.reshape(like.shape))
+    if limits is None:
+        return pilot
+    flags = np.array(limits.flags(values))
+    if not flags.any():
+        flags.flat[np.nanargmin(values)] = -1
+    return pilot.with_censored(flags.reshape(like.shape))
 
 
 def _true_values(source: Source, terms: list[str], setup: Setup) -> dict[str, np.ndarray]:
@@ -210,6 +229,6 @@ def _true_values(source: Source, terms: list[str], setup: Setup) -> dict[str, np
         found |= {k: np.full_like(v, np.nan) for k, v in found.items() if k.startswith("family.")}
     if truth.offset != fitted.offset and "trend" in found:
         found["trend"] = np.full_like(found["trend"], np.nan)
-    if _scale(truth) != _scale(fitted) and "transform.power" not in found:
+    if truth.scale.name != fitted.scale.name and "transform.power" not in found:
         return {name: np.full_like(value, np.nan) for name, value in found.items()}
     return found

@@ -29,6 +29,7 @@ def study(
     method: Any = "ml",
     fixed: Any = (),
     solver: Any = "auto",
+    approximation: Any = "auto",
     scenarios: Mapping[Hashable, Mapping[str, Any]] | None = None,
     level: float = 0.95,
     optimizer: Any = None,
@@ -44,15 +45,19 @@ def study(
     """Simulate `n` data sets, fit each, and return a `Study`; or a `StudyGrid` of them.
 
     Replicate `i` is the fit to `st.simulate(jax.random.fold_in(key, i), truth, like)`. Any of
-    `truth`, `like`, `model`, `method`, `fixed` and `solver` may be a dict by label, and `method`
-    and `solver` a list; every combination is then run, with the same key.
+    `truth`, `like`, `model`, `method`, `fixed`, `solver` and `approximation` may be a dict by
+    label, and `method`, `solver` and `approximation` a list; every combination is then run, with
+    the same key.
 
     Args:
         key: A JAX key or an integer seed.
         truth: The model that generates the data, with a value for every parameter.
-        like: A Panel or Points, whose sites, times, covariates and gaps the data sets share.
+        like: A Panel or Points, whose sites, times, covariates and gaps the data sets share. If
+            it is censored, each is censored at its limits.
         model: The model to fit; by default the truth. Its numbers are the starting values of
             every replicate. Those that are `None` come from one further, pilot, data set.
+        approximation: `"auto"` chooses once for all the replicates, by the check of `st.fit` on
+            the pilot data at the starting values.
         scenarios: One more axis of the grid: for each label, a dict of the arguments that change
             together. It may set all those above but the key, and those of `st.fit`.
         level: Of the intervals whose coverage is counted.
@@ -72,7 +77,8 @@ def study(
     check_client(client)
     arguments = {"truth": truth, "like": like, "model": model, "method": method, "fixed": fixed}
     arguments |= {"solver": solver, "optimizer": optimizer, "max_steps": max_steps}
-    axes, points = expand(arguments | {"penalty": penalty, "priors": priors}, scenarios)
+    arguments |= {"penalty": penalty, "priors": priors, "approximation": approximation}
+    axes, points = expand(arguments, scenarios)
     ready = {}
     for label, point in points.items():
         try:
