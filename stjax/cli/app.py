@@ -93,7 +93,8 @@ def fit(
     choosing: Choosing,
     trend: Annotated[Text, flag("Such as 'altitude + harmonic(365.25)'.", "FORMULA")] = None,
     transform: Annotated[Text, flag("Of the readings.", "none|log|sqrt|boxcox")] = None,
-    family: Annotated[Text, flag("Such as poisson, binomial, gamma or tweedie.", "NAME")] = None,
+    floor: Annotated[float | None, flag("The least reading, such as 0 for rain.", "VALUE")] = None,
+    family: Annotated[Text, flag("Such as poisson, binomial or delta_gamma.", "NAME")] = None,
     offset: Annotated[Text, flag("A known term, such as 'log(population)'.", "FORMULA")] = None,
     output: Output,
     fitting: Fitting,
@@ -112,7 +113,19 @@ def fit(
     from stjax.cli import fitting as work
 
     changes = {"trend": trend, "transform": transform, "family": family, "offset": offset}
-    work.fit(data, model, changes, choosing, fitting, layout, form, output)
+    work.fit(data, model, changes | {"floor": floor}, choosing, fitting, layout, form, output)
+
+
+@_command
+def check(saved: Saved, *, output: Output) -> None:
+    """Check a fit against its own data.
+
+    It sets statistics of data drawn from the model beside those of the readings, with convergence
+    and the quality of any approximation. --out takes .csv (the table).
+    """
+    from stjax.cli import fitting as work
+
+    work.check(saved, output)
 
 
 @_command
@@ -146,8 +159,9 @@ def predict(
 ) -> None:
     """Fill gaps, or predict at other places and times.
 
-    With no --at, --grid or --station, it predicts at all the fitted stations. If the file of --at
-    has a column of times, each row is one target.
+    With no --at, --grid or --station, it predicts at all the fitted stations. With no --times or
+    --lead either, --noise gives each censored reading's own distribution. If the file of --at has
+    a column of times, each row is one target.
 
     --out takes .csv, .nc, .png (maps of the last time, or the series of --station) and .gif (the
     map over time). Without it, the table is printed.

@@ -107,6 +107,8 @@ def with_flags(message: str, flags: frozenset[str]) -> str:
     message = _ARGUMENT.sub(spelled, message)
     for python, command in {
         "raise max_steps": "raise --max-steps",
+        "see fit.check()": "see `stjax check`",
+        "give priors={}": "put priors = {} under [fit] in a model file",
         "as_lattice()": "--lattice",
         "estimate with st.fit": "estimate with `stjax fit`",
     }.items():

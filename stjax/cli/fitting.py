@@ -1,4 +1,4 @@
-"""`stjax fit` and `stjax report`."""
+"""`stjax fit`, `check` and `report`."""
 
 import sys
 from pathlib import Path
@@ -15,7 +15,7 @@ from stjax.saving import model_text
 def fit(
     paths: list[Path],
     described: Path | None,
-    changes: dict[str, str | None],
+    changes: dict[str, str | float | None],
     choosing: Choosing,
     fitting: Fitting,
     layout: Layout,
@@ -78,12 +78,28 @@ def _chosen(data: Any, given: dict[str, Any], choosing: Choosing) -> st.Fit:
 
 
 def _model_file(found: Any) -> str:
-    if isinstance(found.model, st.Model) and (
-        text := model_text.both(found.model, found.options)[1]
-    ):
-        return text
+    if isinstance(found.model, st.Model | st.Hurdle):
+        of_parts = [part.options for part in found.parts.values()]
+        if text := model_text.both(found.model, found.options, of_parts)[1]:
+            return text
     raise ValueError(
         "this model has a part that a model file cannot be written for, such as a basis"
+    )
+
+
+def check(saved: Path, output: Output) -> None:
+    """`stjax check`."""
+    destination = outputs.Destination(output, (".csv",), [saved])
+    found = inputs.saved_fit(saved)
+    with console.stage("checking"):
+        table = found.check()
+    rows = table.reset_index()
+    shown = table.drop(columns="finding").to_string(float_format="{:.4g}".format, na_rep="")
+    findings = [f"Warning: {finding}" for finding in table.loc[~table["ok"], "finding"]]
+    destination.deliver(
+        {".csv": outputs.csv_of(lambda: rows)},
+        {"ok": table["ok"].all(), "checks": rows},
+        "\n".join([shown, "", *(findings or ["The fit passes every check."])]),
     )
 
 
@@ -109,6 +125,7 @@ def facts(found: Any) -> dict[str, Any]:
         "model": found.facts()["Model"],
         "method": found.method,
         "solver": found.solver,
+        "approximation": found.approximation,
         "exact": getattr(found, "exact", False),
         "converged": found.converged,
         "loglik": report.loglik if report.is_likelihood else None,

@@ -95,6 +95,9 @@ class Fitting:
     method: Annotated[Text, flag("ml (the default), reml, or the model's own.", "NAME")] = None
     solver: Annotated[Text, flag("Force one, such as 'neighbours(count=60)'.", "NAME")] = None
     max_steps: Annotated[int | None, flag("The most evaluations of the likelihood.", "N")] = None
+    approximation: Annotated[
+        Text, flag("For a family; auto checks Laplace's, by default.", "auto|laplace|ep")
+    ] = None
 
     def given(self) -> dict[str, Any]:
         return {k: v for k, v in dataclasses.asdict(self).items() if v not in (None, [])}
@@ -127,11 +130,13 @@ class Where:
     parameter_error: Annotated[
         bool, flag("Allow for the parameters being estimates.", None, "--parameter-error")
     ] = False
+    median: Annotated[bool, flag("Add a column for the median.", None, "--median")] = False
     level: Annotated[float, flag("The coverage of the intervals; 0.95 by default.", "P")] = 0.95
     variable: Annotated[Text, flag("The one to draw; the first by default.", "NAME")] = None
 
     def intervals(self) -> dict[str, Any]:
-        return {"noise": self.noise, "level": self.level, "parameter_error": self.parameter_error}
+        """The arguments that say what to predict."""
+        return {k: getattr(self, k) for k in ("noise", "level", "parameter_error", "median")}
 
 
 @dataclasses.dataclass(frozen=True)

@@ -42,7 +42,11 @@ def predict(
     when = targets.times_of(times, fit.data) if times else None
     at, when, covariates = _request(fit.data, when, where, form, destination, series=series)
     with console.stage("predicting"):
-        found = fit.predict(at, times=when, lead=lead, covariates=covariates, **where.intervals())
+        if at is None and not times and lead is None and covariates is None:
+            found = fit.smooth(**where.intervals())
+        else:
+            options = {"times": when, "lead": lead, "covariates": covariates}
+            found = fit.predict(at, **options, **where.intervals())
 
     def draw(ax: Any, site: Any) -> None:
         st.plot.series(found, site, data=fit.data, variable=where.variable, ax=ax)
@@ -104,13 +108,15 @@ def _request(
     _check_variable(where.variable, data, destination)
     if where.level != Where.level and destination.kinds and not series:
         destination.needs("--level", outputs.TABLES)
+    if where.median and destination.kinds:
+        destination.needs("--median", outputs.TABLES)
     with checking(Options(**inputs.arguments(form)).given):
         at: Any = targets.places(where, form, data, timed=times is None)
         own = at is None and times is None and isinstance(data, st.Points)
         if own or targets.lists_times(at):
             if ".gif" in destination.kinds:
                 raise ValueError("a .gif needs the same places at each time; give --times")
-            rows = (data.times, data.sites)
+            rows = (data.times, data.index.labels.sites)
             if at is not None:
                 rows = (at["time"], at.get("site"))
             return _Request(at, None, _covariates(where, form, data, *rows, paired=True))
@@ -129,7 +135,8 @@ def _request(
             return _Request(at, times, None)
         if at is None and isinstance(data, st.Points) and data.sites is not None:
             at = list(dict.fromkeys(data.sites))
-        names = data.sites if at is None else at.index if isinstance(at, pd.DataFrame) else at
+        own_names = data.index.labels.sites
+        names = own_names if at is None else at.index if isinstance(at, pd.DataFrame) else at
         return _Request(at, times, _covariates(where, form, data, times, names, paired=False))
 
 

@@ -7,6 +7,7 @@ import stjax as st
 from stjax.cli import console, fitting, inputs, model_file, outputs
 from stjax.cli.model_file import Description
 from stjax.cli.options import Fitting, Format, Layout, Output
+from stjax.models.hurdle import Hurdle, as_hurdle
 
 _MOST_BOXES = 24
 
@@ -21,8 +22,9 @@ def _truth(
     else:
         fit = inputs.saved_fit(path)
         held = sorted(fit.options.fixed) if fit.report.estimated else []
-        truth, data = Description(fit.model, {"method": fit.method, "fixed": held}), fit.data
-    if not isinstance(truth.model, st.Model):
+        options = {"method": fit.method, "fixed": held, "approximation": fit.options.approximation}
+        truth, data = Description(fit.model, options | {"priors": fit.options.priors}), fit.data
+    if not isinstance(truth.model, st.Model | Hurdle):
         raise ValueError(f"{type(truth.model).__name__} is a recursion, and cannot make data")
     if like is not None:
         data = inputs.panel(like, layout, form)
@@ -92,6 +94,11 @@ def study(
     _check_seed(seed)
     truth, data = _truth(path, like, layout, form)
     model, settings = truth if described is None else model_file.read(described)
+    if as_hurdle(truth.model) is not None or as_hurdle(model) is not None:
+        raise ValueError(
+            "a hurdle's two parts are fitted apart; study each from a model file of its own, one "
+            'with family = "binomial" and one with the family of the amounts'
+        )
     options = options | settings | flags.given() | {"progress": fitting.progress()}
     with console.stage(f"simulating and fitting {options['n']} data sets"):
         result = st.study(seed, truth.model, data, model=model, **options)
@@ -115,5 +122,6 @@ def study(
         ".png": outputs.picture_of(draw, (10, 2.8 * rows)),
     }
     facts = {"n": result.n, "seed": seed, "method": result.method, "solver": result.solver}
+    facts |= {"approximation": result.approximation}
     facts |= {"failures": result.failures.to_dict(), "table": table.to_dict("index")}
     destination.deliver(writers, facts, repr(result))
