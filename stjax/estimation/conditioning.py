@@ -6,7 +6,7 @@ import numpy as np
 
 from stjax.models.model import Model
 from stjax.models.pairs import why_no_pairs
-from stjax.models.problem import Problem, noise_variance, observe
+from stjax.models.problem import Problem, bounds, has_bounds, noise_variance, observe
 from stjax.numerics.linalg import NEAR_SINGULAR, lost_digits
 from stjax.solvers.joint import Joint
 
@@ -16,9 +16,15 @@ _MOST_SITES = 1500
 
 def near_singular(model: Model, problem: Problem) -> str | None:
     """What to tell the user, if it is."""
+    if model.family is not None:
+        return None
+    if has_bounds(model, problem):  # A bound has a variance of its own, which acts as noise.
+        problem = problem.with_values(np.where(bounds(model, problem) == 0, problem.values, np.nan))
     values = np.asarray(model.transform.forward(problem.values))
+    series = [x[~np.isnan(x)] for x in np.moveaxis(values, 2, 0)]
+    variances = [x.var() for x in series if x.size]
     noise = float(np.min(noise_variance(model, problem)))
-    if model.family is not None or noise > 1e-7 * np.nanvar(values, axis=(0, 1)).max():
+    if not variances or noise > 1e-7 * max(variances):
         return None
     problem = problem.take(np.flatnonzero(np.isfinite(values).any(axis=(0, 2)))[:_MOST_SITES])
     if problem.events is not None:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from stjax.data.readings import Data
 from stjax.models.model import Model
-from stjax.models.problem import Problem
+from stjax.models.problem import Problem, bounds, has_bounds
 from stjax.models.starting import detrended
 from stjax.models.transforms import Log, Logit
 from stjax.numerics.arrays import is_traced
@@ -29,13 +29,15 @@ def check_variation(model: Model, data: Data, problem: Problem) -> None:
     Counts may repeat, or follow the trend exactly, since their likelihood is bounded.
     """
     discrete = model.family is not None and model.family.discrete
-    for name, values in zip(
-        data.variables, np.moveaxis(np.asarray(problem.values), 2, 0), strict=True
-    ):
+    sides = bounds(model, problem) if has_bounds(model, problem) and not discrete else None
+    for index, name in enumerate(data.variables):
+        values = np.asarray(problem.values)[..., index]
         if np.isnan(values).all():
             raise ValueError(
                 f"{name!r} has no readings; leave it out with data.select(variables=...)"
             )
+        if sides is not None:
+            _check_more_than_two_outcomes(name, values, np.asarray(sides)[..., index])
         if np.nanmin(values) == np.nanmax(values):
             raise ValueError(
                 f"{name!r} is constant, {np.nanmin(values):g} in every reading, so it has no "
@@ -57,6 +59,16 @@ def check_variation(model: Model, data: Data, problem: Problem) -> None:
             f"the trend fits {data.variables[exact.argmax()]!r} exactly, so there is no variance "
             "to estimate"
         )
+
+
+def _check_more_than_two_outcomes(name: str, values: np.ndarray, side: np.ndarray) -> None:
+    """Raise if bounds, with any exact readings, say no more than yes or no."""
+    limits, exact = np.unique(values[side != 0]), values[(side == 0) & ~np.isnan(values)]
+    remedy = "so its scale cannot be estimated; code it as 0 and 1, and use family='binomial'"
+    if len(limits) == 1 and not exact.size and side.min() < 0 < side.max():
+        raise ValueError(f"{name!r} is known only as below or above {limits[0]:g}, {remedy}")
+    if len(limits) == 1 and exact.size > 2 and exact.min() == exact.max() != limits[0]:
+        raise ValueError(f"{name!r} is always {exact[0]:g} or a bound at {limits[0]:g}, {remedy}")
 
 
 def offset_warning(model: Model, problem: Problem) -> str | None:

@@ -6,7 +6,7 @@ from stjax.data.gaps import ragged_by_time
 from stjax.estimation.estimator import Estimator
 from stjax.estimation.staging import has_stages
 from stjax.models.model import Model
-from stjax.models.problem import Problem
+from stjax.models.problem import Problem, has_bounds, is_gaussian
 from stjax.solvers import costs
 from stjax.solvers.choice import offers
 from stjax.solvers.diagonalisation import split, static_apart
@@ -33,25 +33,33 @@ def slow_notice(estimator: Estimator, problem: Problem) -> str | None:
     if seconds < costs.SLOW_SECONDS:
         return None
     amount, unit = (seconds / 3600, "hour") if seconds > 5400 else (seconds / 60, "minute")
-    cause, remedy = _explained(
-        estimator.model,
-        problem,
-        estimator.criterion.solver_name,
-        estimator.options.solver != "auto",
-    )
+    model, options, solver = estimator.model, estimator.options, estimator.criterion.solver_name
+    if is_gaussian(model, problem):
+        cause, remedy = _explained(model, problem, solver, options.solver != "auto")
+    else:
+        cause, remedy = _explained_by_passes(model, problem, solver, options.approximation)
     return (
         f"This fit will take roughly {amount:,.0f} {unit}{'s' if round(amount) > 1 else ''} on two "
         f"cores, because {cause}. For a quicker one, {remedy}."
     )
 
 
+def _explained_by_passes(
+    model: Model, problem: Problem, solver: str, approximation: str | None
+) -> tuple[str, str]:
+    """For readings that are not Gaussian, which the neighbours solver cannot take."""
+    cause = f"each evaluation finds the mode by several passes of the {solver} solver"
+    if approximation == "ep":
+        cause = f"expectation propagation takes several passes of the {solver} solver to settle"
+    if has_bounds(model, problem):
+        return cause, "use LowRank(Bisquare(...), ...), or fewer sites or times"
+    return cause, "use LowRank(Bisquare(...), ...), or a transform in place of the family"
+
+
 def _explained(model: Model, problem: Problem, solver: str, asked: bool) -> tuple[str, str]:
     steps, sites, variables = problem.shape
     if solver == "neighbours":
         return f"of its {problem.values.size:,} cells", "use fewer neighbours or fewer parameters"
-    if model.family is not None:
-        cause = f"each evaluation finds the mode by several passes of the {solver} solver"
-        return cause, "use LowRank(Bisquare(...), ...), or a transform in place of the family"
     remedy = "use solver='neighbours', which is an approximation"
     if why_not(model, problem):
         remedy = "use fewer sites, or LowRank(Bisquare(...), ...)"

@@ -40,6 +40,8 @@ def build(module: Any) -> StateSpace:
 
 def as_series(data: Any) -> np.ndarray:
     """`(time, series)` floats from an array, labelled or not, or a Panel (site by site)."""
+    if isinstance(data, Panel):
+        data.require_exact("a bare StateSpace")
     values = in_time_order(data.values if isinstance(data, Panel) else data)
     if np.isinf(values).any():
         raise ValueError("the data hold an infinite value; mark missing values with NaN")
@@ -65,6 +67,11 @@ def fit_state_space(
     """The module at its estimates, for `(time, series)` data."""
     if options.method != "ml":
         raise ValueError(f"a bare StateSpace is fitted by method='ml', not {options.method!r}")
+    if options.approximation not in (None, "auto"):
+        raise ValueError(
+            f"approximation is {options.approximation!r}, but a bare StateSpace has an exact "
+            "likelihood; leave it out"
+        )
     check_parameters(model, complete=True)
     build(model)
     form = "sequential" if options.solver in ("auto", "dense") else options.solver

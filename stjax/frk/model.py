@@ -189,6 +189,7 @@ class BinnedEncoder(Encoder):
 
     def problem(self, data: Data) -> Problem:
         """With the values on the model's scale."""
+        data.require_exact("AdaptiveFRK")
         problem = super().problem(data)
         if problem.known is not None and (np.isfinite(problem.values) & (problem.known == 0)).any():
             raise ValueError(f"{self.bound.noise_scale!r} must be positive at every reading")

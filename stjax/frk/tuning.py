@@ -178,6 +178,8 @@ def adapt(
     for name in ("method", "solver", "priors"):
         if getattr(options, name) != getattr(defaults, name):
             raise ValueError(NO_LIKELIHOOD.format(f"{name} to choose"))
+    if options.approximation not in (None, "auto"):
+        raise ValueError(NO_LIKELIHOOD.format("approximation to choose"))
     check_parameters(model, complete=search is None)
     encoder = BinnedEncoder(model, data)
     problem = encoder.problem(data)

@@ -11,8 +11,8 @@ import numpy as np
 from stjax.models.component import Component
 from stjax.models.families.family import Family
 from stjax.models.families.names import as_family
-from stjax.models.transforms import Floored, Transform, Untransformed, as_transform
-from stjax.numerics.arrays import as_float
+from stjax.models.transforms import BoxCox, Floored, Transform, Untransformed, as_transform
+from stjax.numerics.arrays import as_float, is_traced
 from stjax.numerics.constraints import Positive
 from stjax.numerics.parameters import constant, is_off, parameter, replace
 from stjax.space.sites import Sites
@@ -168,6 +168,11 @@ def _as_floor(floor: Any, transform: Transform, family: Family | None) -> float 
         )
     if transform.name == "log" and float(floor) == 0:
         raise ValueError("logarithms never reach a floor of 0; use transform='boxcox' or 'sqrt'")
+    power = transform.power if isinstance(transform, BoxCox) else None
+    if float(floor) == 0 and power is not None and not is_traced(power) and np.any(power <= 0):
+        raise ValueError(
+            f"a Box-Cox power of {np.min(power):g} never reaches a floor of 0; give one above 0"
+        )
     if float(floor) < transform.reach[0]:
         raise ValueError(f"floor is {floor}, which the {transform.name} transform cannot take")
     return float(floor)
