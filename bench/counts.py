@@ -48,7 +48,7 @@ def _matern(data, cutoff):
 def pcod_power(cutoff=None):
     kernel, fixed = _matern(data := _trawls(), cutoff)
     model = st.Model(st.Separable(kernel, st.Static(3.0)), "cr(depth, df=6) - 1", family="tweedie")
-    fit = st.fit(model, data, fixed=fixed)
+    fit = st.fit(model, data, fixed=fixed, approximation="laplace")
     return {name: fit.params[f"family.{name}"].item() for name in ("power", "dispersion")} | {
         "field sd": fit.params["time.cov"].item() ** 0.5,
         "√8 range": 8**0.5 * fit.params["space.range"].item(),
@@ -63,7 +63,8 @@ def pcod_index(cutoff=None):
     """
     kernel, fixed = _matern(data := _trawls(), cutoff)
     field = st.Separable(kernel, st.Continuous(st.Exponential(1e12, 0.25), 4.0))
-    fit = st.fit(st.Model(field, "C(step)", family="tweedie"), data, fixed=[*fixed, "time.range"])
+    model = st.Model(field, "C(step)", family="tweedie")
+    fit = st.fit(model, data, fixed=[*fixed, "time.range"], approximation="laplace")
     cells = scattered.table("qcs_grid")[["X", "Y"]].to_numpy()
     found = fit.total(cells, 4e-3, times=YEARS)
     tonnes, sd = (found[name].values.ravel() for name in ("prediction", "sd"))
@@ -93,7 +94,11 @@ def outliers():
         ("spoilt, Gaussian", spoilt, None),
         ("spoilt, Student's t", spoilt, "student_t"),
     ]:
-        fit = st.fit(st.Model(field, "lat + harmonic(365.25)", family=family), readings)
+        fit = st.fit(
+            st.Model(field, "lat + harmonic(365.25)", family=family),
+            readings,
+            approximation="laplace",
+        )
         rows[name] = scattered.scored(fit.predict(held), held.values)["RMSE"]
     return rows
 
@@ -104,7 +109,7 @@ def flu():
     model = st.Model(
         field, "harmonic(52) + step", family="negative_binomial", offset="log(population_share)"
     )
-    fit = st.fit(model, data := real("flu_bybw"))
+    fit = st.fit(model, data := real("flu_bybw"), approximation="laplace")
     found = fit.cross_validate("rolling", start=data.times[312])
     return {"log score": found.log_score, "RPS": found.crps, "converged": fit.converged}
 
@@ -118,7 +123,9 @@ def chickenpox():
         "local": st.Separable(st.White(), st.AR(1)),
     }
     model = st.Model(parts, "site + harmonic(52.1775, 4)", family="negative_binomial")
-    fit = st.fit(model, data.with_values(np.where(held, np.nan, data.values)))
+    fit = st.fit(
+        model, data.with_values(np.where(held, np.nan, data.values)), approximation="laplace"
+    )
     found = fit.predict(times=data.times[held.any(axis=(1, 2))], noise=True)
     observed = np.where(held, data.values, np.nan)[held.any(axis=(1, 2))]
     lower, upper = found["lower"].values, found["upper"].values

@@ -6,12 +6,24 @@ from scipy.special import logsumexp
 
 
 def weighted_draws(mean, cov, log_density):
-    """Draws from the prior, their posterior weights, and the log-likelihood.
+    """Draws of the latent values, their posterior weights, and the log-likelihood.
 
-    `log_density` takes `(draw, cell)` latent values, and gives each reading's.
+    `log_density` takes `(draw, cell)` latent values, and gives each reading's. Draws start from the
+    prior, and are then made again from a widened normal around the posterior.
     """
-    draws = mean + stats.norm.ppf(_uniform(len(mean))) @ np.linalg.cholesky(cov).T
-    return _weighted(draws, log_density(draws).sum(axis=1))
+    white, prior = stats.norm.ppf(_uniform(len(mean))), stats.multivariate_normal(mean, cov)
+
+    def around(centre, spread):
+        draws = centre + white @ np.linalg.cholesky(spread).T
+        logs = prior.logpdf(draws) - stats.multivariate_normal.logpdf(draws, centre, spread)
+        return _weighted(draws, logs + log_density(draws).sum(axis=1))
+
+    found = around(mean, cov)
+    for share in (0.2, 0.02):
+        draws, weights, _ = found
+        spread = np.cov(draws.T, aweights=weights, bias=True)
+        found = around(weights @ draws, 1.2 * spread + share * cov)
+    return found
 
 
 def bounded(mean, cov, values, side):

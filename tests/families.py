@@ -120,3 +120,26 @@ def readings(kind, seed=1):
     }[kind].reshape(STEPS, SITES)
     values[[1, 2, 6], [0, 3, 3]] = values[5] = np.nan
     return values
+
+
+def propagated_bounds(cov, y, below):
+    """The log-likelihood by sequential EP, where the readings flagged `below` are upper bounds."""
+    z, d = y.copy(), below * 1.0
+
+    def cavity(cell):
+        precision = np.linalg.inv(cov + np.diag(d))
+        total = 1 / precision[cell, cell]
+        return z[cell] - precision[cell] @ z * total, total - d[cell]
+
+    for cell in np.tile(np.flatnonzero(below), 30):
+        mean, variance = cavity(cell)
+        edge = (y[cell] - mean) / variance**0.5
+        hazard = stats.norm.pdf(edge) / stats.norm.cdf(edge)
+        shrink = hazard * (hazard + edge)
+        z[cell], d[cell] = mean - variance**0.5 * hazard / shrink, variance * (1 / shrink - 1)
+    value = stats.multivariate_normal.logpdf(z, cov=cov + np.diag(d))
+    for cell in np.flatnonzero(below):
+        mean, variance = cavity(cell)
+        value += stats.norm.logcdf(y[cell], mean, variance**0.5)
+        value -= stats.norm.logpdf(z[cell], mean, (variance + d[cell]) ** 0.5)
+    return value

@@ -25,6 +25,7 @@ def cells(kind):
     table = pd.DataFrame(LATTICE.coords[site], columns=["x", "y"]).assign(t=1.0 * t, site=site)
     table["count"] = rng.poisson(3.0, len(table)) * 1.0
     table["value"] = rng.normal(size=len(table)) + table.x
+    table["rain"] = table.value.clip(lower=0)
     table["known"], table["push"] = rng.uniform(0.1, 0.5, len(table)), np.sin(t)
     if kind == "Points at any times":
         table["t"] += rng.uniform(0, 0.8, len(table))
@@ -144,6 +145,10 @@ FEATURES = {
     "a family, `LowRank`": Feature(
         st.Model(st.LowRank(PLANE, st.Static(1.0)), trend=None, family="poisson"), bases
     ),
+    "bounds, by EP": Feature(
+        model(separable(CONTINUOUS), trend=None, floor=0),
+        lambda a, b: near(a, b) * np.exp(-lag(a, b) / 2),
+    ),
 }
 
 
@@ -159,6 +164,9 @@ def loglik(feature, table):
     if feature.model.family is not None:
         cov = feature.covariance(table, table) + 1e-11 * np.eye(len(table))
         return families.laplace(families.poisson(), cov, table["count"].to_numpy())[0]
+    if feature.model.floor is not None:
+        rain = table.rain.to_numpy()
+        return families.propagated_bounds(total_covariance(feature, table), rain, rain == 0)
     values = table.value.to_numpy() - feature.mean(table)
     return reference.loglik(total_covariance(feature, table), values, design(table))
 

@@ -51,6 +51,7 @@ def cells_that_work():
 def case(name, kind):
     feature, table = FEATURES[name], features.cells(kind)
     column = "value" if feature.model.family is None else "count"
+    column = column if feature.model.floor is None else "rain"
     return feature, table, features.data_of(kind, table, column)
 
 
@@ -79,8 +80,8 @@ def test_a_listed_solver_agrees_with_the_dense_gaussian(name, kind, solver):
     rows = targets_of(feature, table)
     at = rows[["x", "y", "push"]].assign(time=rows.t)
     found = fit.predict(at)
-    if feature.model.family is not None:
-        # `tests/posterior/test_families.py` holds the joint solver's to the true posterior.
+    if fit.approximation in ("laplace", "ep"):
+        # The tests of families and of EP hold the joint solver's to the true posterior.
         expected = st.condition(feature.model, data, solver="joint").predict(at)
         assert_allclose(found.to_array("result"), expected.to_array("result"), rtol=1e-6)
         return

@@ -17,8 +17,9 @@ def first_choice(model: Model, problem: Problem, asked: str | None) -> tuple[str
         chosen = approximation_for(model, problem, asked)
         return chosen, by_propagation("it was asked for") if chosen == "ep" else ""
     if (share := share_at_the_ends(model, problem)) > MOSTLY:
+        some = "all" if share == 1 else f"{share:.0%}"
         return "ep", by_propagation(
-            f"{share:.0%} of the readings are 0 or at their maximum, and such readings say too "
+            f"{some} of the readings are 0 or at their maximum, and each such reading says too "
             "little for the Laplace approximation"
         )
     return approximation_for(model, problem, None), ""

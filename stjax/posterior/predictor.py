@@ -204,7 +204,11 @@ class Predictor:
     def updated(self, history: History, report: Report) -> tuple[Self, Report]:
         """After the latest rows of `history`, which goes on from this one's."""
         later, model = dataclasses.replace(self, history=history, state=None), self.model
-        if self.state is not None or can_stream(self.solver, model, self.problem):
+        if censored := history.latest.is_censored:
+            later.options = self.options._replace(approximation=self.options.approximation or "ep")
+        if not censored and (
+            self.state is not None or can_stream(self.solver, model, self.problem)
+        ):
             if self.state is None:
                 self.state = FilterState.over(model, self.problem, self.options.solver, field=False)
             rows = self.encoder.problem(history.latest)

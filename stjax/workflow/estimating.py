@@ -46,8 +46,9 @@ def options_of_part(options: Options, name: str) -> Options:
             )
     prefix, priors = f"{name}.", options.priors
     fixed = frozenset(key.removeprefix(prefix) for key in options.fixed if key.startswith(prefix))
-    if priors is not None:
+    if priors:  # A part for which there are none keeps any weak prior.
         priors = {k.removeprefix(prefix): v for k, v in priors.items() if k.startswith(prefix)}
+        priors = priors or None
     return options._replace(fixed=fixed, priors=priors)
 
 

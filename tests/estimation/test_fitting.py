@@ -64,7 +64,7 @@ def test_the_summary_reads():
 
 
 def test_new_data_of_the_same_shape_compiles_nothing(compilations):
-    fitted().smooth()
+    st.fit(MODEL, panel()).smooth()
     other = panel(values()[::-1, ::-1] * 3, COORDS + 7)
     before = len(compilations)
     st.fit(MODEL, other).smooth()

@@ -151,3 +151,18 @@ def test_censored_points_are_fitted_filled_and_scored():
     assert_allclose(fit.check().loc["censored", "data"], below.mean())
     with pytest.raises(ValueError, match="different readings as censored"):
         st.compare([fit, st.condition(fit.model, data.with_censored(None))])
+
+
+@pytest.mark.slow
+def test_censored_rows_that_follow_exact_ones_are_taken_as_bounds():
+    model = st.Model(FIELD, noise=0.3)
+    values = st.simulate(3, model, LIKE).values
+    below = (values < 0) & (np.arange(20) >= 18)[:, None, None]
+    data = LIKE.with_values(np.where(below, 0, values)).with_censored(-1 * below)
+    fit = st.condition(model, data.select(times=slice(0, 16)))
+    for step in (17, 18, 19):
+        fit = fit.update(data.select(times=[step]))
+    whole = st.condition(model, data)
+    assert (fit.approximation, fit.exact) == ("ep", False)
+    assert_allclose(fit.loglik, whole.loglik)
+    assert_allclose(fit.forecast(1).prediction, whole.forecast(1).prediction, atol=1e-6)

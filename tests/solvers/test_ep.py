@@ -221,7 +221,7 @@ def unknown(family):
 def test_rare_presences_are_fitted_by_propagation_and_forecast_their_own_mean():
     covered = []
     for seed in range(8):
-        data, signal = network("binomial", -3.17, 0.5, seed)
+        data, signal = network("binomial", -3.35, 1.0, seed)
         fit = st.fit(unknown("binomial"), data)
         assert fit.converged
         assert 1 / 1.5 < fit.forecast(40).prediction[-1].mean() / data.values.mean() < 1.5

@@ -75,7 +75,7 @@ class Fit(Result):
         history: History | None = None,
         running: FilterState | None = None,
     ) -> None:
-        self.encoder, self.options = encoder, options
+        self.encoder = encoder
         history, trend = history or History(encoder.origin), encoder.trend
         known = report.trend(np.asarray(trend.to_terms)) if trend.is_reversible else None
         self._take(
@@ -88,7 +88,11 @@ class Fit(Result):
             model = replace(model, coefficients=np.nan_to_num(report.params["trend"]))
         super().__init__(model, report)
         self._doubled: tuple[float, str] | None = None
-        self._predictor, self.history = predictor, predictor.history
+        self._predictor, self.history, self.options = (
+            predictor,
+            predictor.history,
+            predictor.options,
+        )
 
     @property
     def report(self) -> FitReport:

@@ -2,11 +2,12 @@
 
 import copy
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, NoReturn, Self
 
 import numpy as np
 
 from stjax.data.readings import Data
+from stjax.data.targets import Targets
 from stjax.estimation.report import Report
 from stjax.models.hurdle import Hurdle, amounts, presences
 from stjax.numerics.arrays import in_float64
@@ -83,6 +84,9 @@ class HurdleFit(Fit):
         facts["Data"] = self.history.describe(self.encoder.origin, self.report.observed)
         return facts | Result.facts(self) | {"Method": ". ".join(methods)}
 
+    def moments(self, targets: Targets, lead: int | None) -> NoReturn:
+        raise TypeError("a hurdle has no one scale; ask fit.presence or fit.amount for its moments")
+
     @in_float64
     def update(self, new_rows: Any) -> Self:
         history, later = self.history.followed_by(new_rows), copy.copy(self)
@@ -99,7 +103,8 @@ class HurdleFit(Fit):
 
     def _record(self) -> records.Record:
         parts = {name: part._record() for name, part in self.parts.items()}
-        return records.of_hurdle(self.model, parts, self.data) | self._choice_record()
+        whole = records.of_hurdle(self.model, parts, self.data) | {"report": self._report}
+        return whole | self._choice_record()
 
 
 def _joined(parts: dict[str, Report]) -> Report:
