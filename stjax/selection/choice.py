@@ -4,9 +4,12 @@ import dataclasses
 import textwrap
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 COLUMNS = ("step", "candidate", "loglik", "parameters", "score", "taken", "seconds", "note")
+HELD_OUT = "crps"
+"""A last column, which only the rows of scales have."""
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -27,7 +30,17 @@ class Choice:
 
     @property
     def candidates(self) -> pd.DataFrame:
-        return pd.DataFrame(self.rows, columns=pd.Index(COLUMNS))
+        columns = [*COLUMNS, HELD_OUT]
+        rows = [[*row, np.nan][: len(columns)] for row in self.rows]
+        return pd.DataFrame(rows, columns=pd.Index(columns))
+
+    @classmethod
+    def of_parts(cls, parts: dict[str, "Choice"]) -> "Choice":
+        """That of a hurdle, from those of its presence and its amount."""
+        return cls(
+            [f"[{name}] {reason}" for name, part in parts.items() for reason in part.reasons],
+            [[f"{name} {row[0]}", *row[1:]] for name, part in parts.items() for row in part.rows],
+        )
 
     def __repr__(self) -> str:
         lines = [textwrap.fill(reason, 100, subsequent_indent="  ") for reason in self.reasons]

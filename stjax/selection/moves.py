@@ -5,7 +5,7 @@ two where the likelihood often has two maxima, or none if the change does not ap
 """
 
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +15,7 @@ from stjax.models.component import Component
 from stjax.models.continuous import Continuous, Metric
 from stjax.models.model import Model
 from stjax.models.separable import Separable
-from stjax.numerics.parameters import is_off, replace
+from stjax.numerics.parameters import is_off, parameters, replace, with_parameters
 from stjax.space.kernels import Anisotropic, Exponential, Matern, Matern52, White
 from stjax.space.sites import Sites
 from stjax.starg.component import STARG
@@ -25,6 +25,7 @@ from stjax.time.varma import AR
 
 MOST_PLACES = 1500
 """Beyond this many sites or points, a matrix over them makes a fit take hours."""
+_NOTHING = 5e-3
 
 
 class Layout(NamedTuple):
@@ -72,6 +73,13 @@ def first_parts(layout: Layout) -> dict[str, Component]:
     return parts | ({"station": Separable(White(), Static())} if layout.recurring else {})
 
 
+def lean_parts(layout: Layout) -> dict[str, Component]:
+    """The field alone, anew at each time: pseudo-readings make every state dear."""
+    if layout.scattered or layout.stations < 3:
+        return first_parts(layout)
+    return {"field": Separable(Exponential(), Independent())}
+
+
 def _with(model: Model, **changes: Any) -> Model:
     """With these components added, changed or, if `None`, dropped."""
     parts = OrderedDict((k, v) for k, v in (model.components | changes).items() if v is not None)
@@ -106,6 +114,19 @@ def _small(model: Model) -> np.ndarray:
     least = np.diag(_cov(_field(model))) / 20
     noise = least if is_off(model.noise) else np.atleast_2d(model.noise).mean(axis=0) / 2
     return np.diag(np.maximum(noise, least))
+
+
+def _memory(model: Model, layout: Layout) -> list[Model]:
+    field = _field(model)
+    if not isinstance(getattr(field, "time", None), Independent) or layout.times < 5:
+        return []
+    return [_with(model, field=replace(field, time=AR(1, 0.3, 0.9 * _cov(field))))]
+
+
+def _station(model: Model, layout: Layout) -> list[Model]:
+    if "station" in model.components or not layout.recurring:
+        return []
+    return [_with(model, station=Separable(White(), Static(_small(model))))]
 
 
 def _no_station(model: Model, layout: Layout) -> list[Model]:
@@ -226,6 +247,9 @@ def _wider_lattice(model: Model, layout: Layout) -> list[Model]:
 
 Move = Callable[[Model, Layout], list[Model]]
 
+GROWTH: dict[str, Move] = {"memory in time": _memory, "a station effect": _station}
+"""From `lean_parts` to `first_parts`."""
+
 MOVES: dict[str, Move] = {
     "dropping the station effect": _no_station,
     "space and time separable": _separable,
@@ -242,6 +266,19 @@ MOVES: dict[str, Move] = {
     "a lattice autoregression": _lattice,
     "a second lattice lag": _wider_lattice,
 }
+
+
+def off_the_edges(model: Model, stated: Collection[str], fixed: frozenset[str]) -> Model:
+    """Noise or a nugget that the trials drove to nothing is switched off, unless it was stated."""
+    values = {}
+    for name, value, _ in parameters(model):
+        if name.endswith("nugget") and name not in fixed:
+            gone = "components" not in stated and value < _NOTHING
+            values[name] = 0.0 if gone else np.clip(value, 1e-6, 1 - 1e-6)
+    local: Any = None if {"noise", "components"} & set(stated) else model.components.get("local")
+    if local is not None and np.all(model.noise < _NOTHING * np.diag(local.time.cov)):
+        model = replace(model, noise=0.0, noise_by="variable")
+    return with_parameters(model, values)
 
 
 def revived(model: Model) -> Model:

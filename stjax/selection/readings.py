@@ -1,5 +1,6 @@
-"""What the readings and the offset say before any fit: the families that suit, and outliers."""
+"""What the readings and the offset say before any fit: the families that suit, and the tails."""
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,11 @@ from stjax.selection import screening
 
 _COUNTS = ["negative_binomial", "poisson"]
 _MOST_NAMED = 5
+_ZEROS = 0.1
+"""The share of exact zeros from which they are taken for a floor."""
+_HEAVY, _FEWEST = 1.5, 30
+"""A standard deviation over this many times the robust one is that of a t with under 3 or so
+degrees of freedom; and the readings needed to tell."""
 
 
 class Offset(NamedTuple):
@@ -60,6 +66,33 @@ def families(data: Data, log_offset: bool) -> tuple[list[str], str]:
     return (list(names), advice[0].reason) if len(names) == 1 else ([], "")
 
 
+def share_of_zeros(data: Data) -> float:
+    """In the variable that has the fewest."""
+    values = np.asarray(data.cells)
+    seen = np.isfinite(values).sum(axis=(0, 1))
+    return float(((values == 0).sum(axis=(0, 1)) / np.maximum(seen, 1)).min())
+
+
+def is_intermittent(data: Data) -> bool:
+    """Whether the readings are amounts that are often exactly 0, as rain is."""
+    values = np.asarray(data.values)
+    enough = np.isfinite(values).sum() >= _FEWEST and np.nanmax(values) > 0
+    return bool(enough and np.nanmin(values) == 0 and share_of_zeros(data) >= _ZEROS)
+
+
+def has_heavy_tails(values: np.ndarray) -> bool:
+    """Whether any variable of `(time, site, variable)` has them, after a median polish."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # of rows that are empty
+        left = values - np.nanmedian(values, axis=(0, 1))
+        # A median of few values leaves many residuals at 0, which would pass for heavy tails.
+        for axis in (axis for axis in (0, 1) if values.shape[axis] >= _FEWEST):
+            left = left - np.nanmedian(left, axis=axis, keepdims=True)
+        robust = 1.4826 * np.nanmedian(abs(left), axis=(0, 1))
+        heavy = (np.nanstd(left, axis=(0, 1)) > _HEAVY * robust) & (robust > 0)
+    return bool((heavy & (np.isfinite(values).sum(axis=(0, 1)) >= _FEWEST)).any())
+
+
 def _cell_name(encoder: Encoder, time: int, site: int, variable: int) -> str:
     data = encoder.origin
     name = encoder.cell_name(data, time, site, variable)
@@ -91,6 +124,6 @@ def outliers(encoder: Encoder, offset: Offset | None) -> str | None:
         named.append(f"and {len(cells) - _MOST_NAMED:,} more")
     return (
         f"Gross outliers: {'; '.join(named)}. They are fitted as they are, and can sway the choice "
-        "and every prediction. If they are errors or codes, mark them as missing; otherwise "
-        "consider family='student_t'."
+        "and every prediction, unless the family is 'student_t'. If they are errors or codes, mark "
+        "them as missing."
     )

@@ -12,7 +12,9 @@ from stjax.data.targets import STEP
 from stjax.estimation.report import Report
 from stjax.estimation.setup import Fitted
 from stjax.models.encoder import Encoder
+from stjax.models.model import Model
 from stjax.models.trend import Trend
+from stjax.numerics.parameters import replace
 from stjax.selection import screening
 from stjax.selection.charges import charge
 
@@ -20,6 +22,8 @@ _CYCLES = {"day": (1.0, 3.0), "week": (7.0, 4.0), "year": (365.25, 0.95)}
 """The length of each in days, and how many of them the data must span."""
 _HARMONICS, _LEVELS, _MOST_COLUMNS, _MOST_ROWS = 3, 12, 40, 20_000
 _MOST_SCREENED = 1_000_000
+_SKEWED = 2.0
+"""That of an exponential distribution."""
 
 
 class Term(NamedTuple):
@@ -50,8 +54,11 @@ class Pool(NamedTuple):
     doubtful: list[str]
 
     @classmethod
-    def of(cls, encoder: Encoder, covariates: Sequence[str] | None, positive: bool) -> "Pool":
-        """`positive` says that the model's scale is a logarithm, which suits a covariate's own."""
+    def of(
+        cls, encoder: Encoder, covariates: Sequence[str] | None, positive: bool, roots: bool = False
+    ) -> "Pool":
+        """A covariate is suited by the readings' scale: `positive` says that this is a logarithm,
+        and `roots` that it is a power above a floor."""
         data = encoder.origin
         cells = Cells(encoder)
         names = [name for name in data.covariate_names if name not in data.coord_names]
@@ -71,7 +78,7 @@ class Pool(NamedTuple):
             if "copy" in likeness or ("noisy copy" in likeness and covariates is None):
                 refused[name] = "restates the readings"
             else:
-                offered += _forms(name, cells, positive)
+                offered += _forms(name, cells, positive, roots)
                 if likeness & {"close", "noisy copy"}:
                     doubtful.append(name)
         return cls(_independent(offered, cells), refused, doubtful)
@@ -185,16 +192,23 @@ def _unfit(name: str, cells: Cells) -> str | None:
     return None
 
 
-def _forms(name: str, cells: Cells, positive: bool) -> Iterator[Term]:
+def _forms(name: str, cells: Cells, positive: bool, roots: bool) -> Iterator[Term]:
     column, text, values = cells.column(name), _quoted(name), cells.distinct(name)
     if column.dtype == object:
         yield Term(text, values)
         return
+    square = f"I({text} ** 2)"
     if positive and column.min() > 0 and column.max() > 10 * column.min():
-        text = f"log({text})"
+        text, square = f"log({text})", f"I(log({text}) ** 2)"
+    elif roots and column.min() >= 0 and _skewness(column) > _SKEWED:
+        text, square = f"sqrt({text})", text
     yield Term(text, values)
     if min(values, len(np.unique(column))) >= 100:
-        yield Term(f"I({text} ** 2)", values, (text,))
+        yield Term(square, values, (text,))
+
+
+def _skewness(column: np.ndarray) -> float:
+    return float(np.mean((column - column.mean()) ** 3) / column.std() ** 3)
 
 
 def _unexplained(design: np.ndarray, column: np.ndarray) -> float:
@@ -222,6 +236,11 @@ def _independent(offered: list[Term], cells: Cells) -> list[Term]:
             kept.append(term._replace(columns=tuple(trend.names[1:])))
             design = np.hstack([design, new])
     return kept
+
+
+def estimable(terms: list[Term], model: Model, part: Data) -> list[Term]:
+    """Those that a part of the data can still tell apart."""
+    return _independent(terms, Cells(Encoder(replace(model, trend="1"), part)))
 
 
 def formula(terms: Sequence[Term], *, tidy: bool = False) -> str:
@@ -290,3 +309,17 @@ def mean(chosen: list[Term] | None, whole: Fitted) -> np.ndarray:
         )
     design = trend.design(whole.encoder.lookup(whole.encoder.own))
     return np.asarray(design @ trend.from_terms(found))
+
+
+def explained(model: Model, chosen: list[Term], pool: Pool) -> str:
+    text = f"Trend: {model.trend if chosen else 'a constant'}."
+    if others := [term.text for term in pool.terms if term not in chosen and not term.needs]:
+        text += f" The data do not support {', '.join(others)}."
+    if left_out := "; ".join(f"{name!r} {reason}" for name, reason in pool.refused.items()):
+        text += f" Not tried: {left_out}."
+    for name in pool.doubtful:
+        text += (
+            f" {name!r} follows the readings very closely; if it was computed from them, leave it "
+            "out of covariates=."
+        )
+    return text

@@ -6,7 +6,10 @@ import numpy as np
 
 from stjax.data.readings import Data
 from stjax.estimation.estimator import Options
+from stjax.estimation.means import mean_warning
 from stjax.estimation.notice import expected_seconds
+from stjax.estimation.report import Report
+from stjax.estimation.separation import check_bounds_leave_a_trend
 from stjax.estimation.setup import Setup
 from stjax.estimation.staging import has_stages
 from stjax.models import starting
@@ -15,12 +18,11 @@ from stjax.models.model import Model
 from stjax.models.transforms import Untransformed
 from stjax.numerics.optimize import Curvature
 from stjax.numerics.parameters import parameters, replace, with_parameters
+from stjax.selection import stretches, terms
 from stjax.selection.charges import charge
 from stjax.selection.moves import Layout
 from stjax.selection.tabulated import sharing_programs
 
-_READINGS, _TIMES = 40_000, 400
-"""A stretch has this many readings or this many times, whichever is more."""
 _EVALUATIONS = 80
 
 
@@ -33,6 +35,7 @@ class Trial(NamedTuple):
     score: float
     curvature: Curvature
     owners: list[str]
+    report: Report
 
     def guess(self, owners: list[str]) -> Curvature | None:
         """The Hessian in the coordinates of these parameters, if it has them all."""
@@ -50,19 +53,41 @@ class Bench(NamedTuple):
         data: With `plain`, on the model's scale and less its trend. Then one compiled program
             serves every transform, and none is slowed by the trend's columns.
         jacobian: What the transform adds to their log-likelihood.
+        readings: With `plain`, the cells as they were read.
+        formula: Without `plain`, as much of the trend as the stretch can tell.
     """
 
     data: Data
     layout: Layout
     options: Options
     plain: bool
-    jacobian: float
+    jacobian: float = 0.0
+    readings: np.ndarray | None = None
+    formula: str | None = None
 
     @classmethod
-    def of(cls, model: Model, data: Data, options: Options, mean: Any = None) -> "Bench":
-        """`mean` is the trend at the cells; by default that of least squares."""
-        if model.family is not None or parameters(model.transform):
-            return cls(data, Layout.of(data), options, False, 0.0)
+    def of(
+        cls,
+        model: Model,
+        data: Data,
+        options: Options,
+        mean: Any = None,
+        *,
+        offered: list[terms.Term] | None = None,
+        size: stretches.Size | None = None,
+    ) -> "Bench":
+        """On a stretch of the data, of a `size` that by default suits the model.
+
+        Args:
+            mean: The trend at the cells; by default that of least squares.
+            offered: The trend's terms, unless the user stated it.
+        """
+        plain = is_plain(model, data)
+        rows = stretches.times_of(data, size or (stretches.LONG if plain else stretches.SHORT))
+        if not plain:
+            part = stretches.during(data, rows)
+            formula = trend_on(part, model, offered)
+            return cls(part, Layout.of(part), options, False, formula=formula)
         problem = Encoder(model, data).problem(data)
         if mean is None:
             left = starting.detrended(model, problem)
@@ -71,16 +96,16 @@ class Bench(NamedTuple):
             left = model.transform.forward(np.asarray(problem.values)) - mean - offset
         seen = np.isfinite(left)
         slopes = model.transform.log_slope(np.where(seen, problem.values, 1), seen)
-        slopes, data = np.where(seen, slopes, 0), data.with_values(left.reshape(data.shape))
-        if not data.index.listed and data.times is not None:
-            rows = _stretch(seen.sum(axis=(1, 2)))
-            slopes, data = slopes[rows], data.select(times=slice(*data.times[rows][[0, -1]]))
-        return cls(data, Layout.of(data), options, True, float(slopes.sum()))
+        jacobian = float(np.where(seen, slopes, 0)[rows].sum())
+        part = stretches.during(data.with_values(left.reshape(data.shape)), rows)
+        return cls(part, Layout.of(part), options, True, jacobian, np.asarray(problem.values)[rows])
 
     def setup(self, model: Model) -> Setup:
         if self.plain:
             trend = None if model.trend is None else "1"
             model = replace(model, trend=trend, transform=Untransformed(), offset=None)
+        else:
+            model = replace(model, trend=self.formula)
         setup = Setup.of(model, self.data, self.options, once=True)
         if has_stages(setup.estimator):
             chosen: Any = setup.estimator.criterion
@@ -93,13 +118,21 @@ class Bench(NamedTuple):
         chosen: Any = self.setup(model).estimator.criterion
         return self.options._replace(solver=chosen.solver)
 
+    def needs_propagation(self, model: Model) -> bool:
+        """Whether `approximation="auto"` takes EP at the starting values. A family that is not
+        log-concave is not checked, as EP would cost several times more and might not settle."""
+        setup = self.setup(model)
+        if model.family is not None and model.family.concave:
+            setup = setup.checked_at_the_start()
+        return setup.estimator.options.approximation == "ep"
+
     def seconds(self, model: Model, starts: int) -> float:
         setup = self.setup(model)
         passes = starts * (len(setup.estimator.start) + 25)
         return expected_seconds(setup.estimator, setup.problem, passes)
 
     def trial(self, model: Model) -> Trial:
-        _, problem, estimator, *_ = self.setup(model)
+        _, problem, estimator, *_ = setup = self.setup(model)
         options = estimator.options._replace(max_steps=_EVALUATIONS)
         found = sharing_programs(replace(estimator, options=options)).run(problem, rough=True)
         if not np.isfinite(found.loglik):
@@ -121,13 +154,33 @@ class Bench(NamedTuple):
         loglik = float(found.loglik) + self.jacobian
         assert found.curvature is not None
         scores = loglik, estimator.size, cost - 2 * loglik
-        return Trial(replace(fitted, **kept), *scores, found.curvature, estimator.owners())
+        report = setup.finish(found).report
+        return Trial(replace(fitted, **kept), *scores, found.curvature, estimator.owners(), report)
+
+    def is_far(self, trial: Trial) -> bool:
+        """Whether the model's own mean is far from the data's."""
+        if trial.model.scale.reach[0] < 0:
+            return False
+        encoder, problem, *_ = self.setup(trial.model)
+        if self.readings is not None:
+            removed = trial.model.transform.forward(self.readings) - problem.values
+            problem = replace(problem, values=self.readings, offset=removed)
+        return mean_warning(trial.model, trial.report, encoder, problem) is not None
 
 
-def _stretch(counts: np.ndarray) -> slice:
-    """The run of times with the most readings, of a length that a trial can afford."""
-    length = max(_TIMES, int(_READINGS / max(counts.mean(), 1)))
-    if 1.5 * length >= len(counts):
-        return slice(None)
-    first = int(np.convolve(counts, np.ones(length), "valid").argmax())
-    return slice(first, first + length)
+def is_plain(model: Model, data: Data) -> bool:
+    """Whether the readings are Gaussian on a scale that is known."""
+    bounded = model.floor is not None or data.is_censored
+    return model.family is None and not bounded and not parameters(model.transform)
+
+
+def trend_on(part: Data, model: Model, offered: list[terms.Term] | None) -> str | None:
+    """As much of the model's trend as a part of the data can tell: at the least, a constant."""
+    if offered is not None:
+        model = replace(model, trend=terms.formula(terms.estimable(offered, model, part)))
+    try:
+        encoder = Encoder(model, part)
+        check_bounds_leave_a_trend(model, encoder.problem(part), encoder, part)
+    except ValueError:
+        return "1"
+    return model.trend

@@ -3,21 +3,30 @@
 import dataclasses
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
 from stjax.data.panel import Panel
 from stjax.data.points import Points
 from stjax.data.readings import Data
 from stjax.estimation.estimator import Options
+from stjax.estimation.report import Report
 from stjax.models.component import Component
+from stjax.models.hurdle import as_hurdle, split
 from stjax.models.model import Model
 from stjax.numerics.arrays import in_float64, is_traced
+from stjax.numerics.unconstrained import match_fixed
 from stjax.saving import model_text
+from stjax.selection.choice import Choice
 from stjax.selection.search import Search
 from stjax.solvers.neighbours.solver import Neighbours
+from stjax.workflow.estimating import options_of_part
 from stjax.workflow.results.fit import Fit
+from stjax.workflow.results.fit_report import fields_of
+from stjax.workflow.results.hurdle import HurdleFit
 
 _OPEN = "auto"
+_OF_A_PART = ("family", "offset", "noise", "known_variance")
+"""The arguments of `Model` in which the parts of a hurdle differ."""
 
 
 @in_float64
@@ -28,6 +37,7 @@ def auto(
     trend: str | None = _OPEN,
     transform: Any = _OPEN,
     family: Any = _OPEN,
+    floor: float | Literal["auto"] | None = _OPEN,
     offset: str | float | None = None,
     noise: Any = None,
     noise_by: str = _OPEN,
@@ -36,6 +46,7 @@ def auto(
     fixed: str | Iterable[str] = (),
     method: str = "ml",
     solver: str | Neighbours = "auto",
+    approximation: str | None = "auto",
     max_steps: int = 1000,
     budget: float = 600.0,
     progress: bool | None = None,
@@ -44,9 +55,11 @@ def auto(
     """Choose a model for the data, fit it, and say what was chosen and why.
 
     The result is an ordinary `Fit`, whose `candidates` and `choice` record the search. Arguments of
-    `st.Model` and `st.fit` mean what they do there, and any that is given is kept.
+    `st.Model` and `st.fit` mean what they do there, and any that is given is kept. With a family
+    such as `"delta_gamma"`, each part of the hurdle is chosen apart, on half the budget.
 
     Args:
+        floor: By default 0 is tried where many readings are exactly 0; `None` rules that out.
         covariates: Those that the trend may use; by default all that the data have. Give `[]` for a
             model that predicts from coordinates and times alone.
         budget: Seconds on two cores, as the cost model counts them, so the choice is the same on
@@ -55,7 +68,8 @@ def auto(
         quiet: Do not print `fit.choice`.
 
     Warns:
-        FitWarning: As `st.fit` does, of the chosen model; and of gross outliers.
+        FitWarning: As `st.fit` does, of the chosen model; if that fails `fit.check()`; and of
+            gross outliers.
         ApproximationWarning: If an exact fit would take too long, and neighbours are used.
     """
     if not isinstance(data, Panel | Points) or is_traced(data):
@@ -73,16 +87,55 @@ def auto(
         raise ValueError(f"method is {method!r}, but st.auto compares by 'ml' or 'reml'")
     optional = {"components": components, "offset": offset, "noise": noise}
     opened = {"trend": trend, "transform": transform, "family": family, "noise_by": noise_by}
+    opened |= {"floor": floor}
     stated = {name: value for name, value in optional.items() if value is not None}
     stated |= {k: v for k, v in opened.items() if not (isinstance(v, str) and v == _OPEN)}
     stated |= {"known_variance": known_variance}
     covariates = [covariates] if isinstance(covariates, str) else covariates
-    options = Options(method=method, solver=solver, max_steps=max_steps)
-    fitted, choice = Search(data, stated, covariates, options, fixed, budget, progress).run()
-    fit = Fit(*fitted)
-    texts = model_text.both(fit.model, fit.options)
-    fit.choice = dataclasses.replace(choice, python=texts[0], toml=texts[1])
+    options = Options(
+        method=method, solver=solver, max_steps=max_steps, approximation=approximation
+    )
+
+    def search(
+        data: Data, stated: dict[str, Any], fixed: str | Iterable[str], share: float
+    ) -> Search:
+        return Search(data, stated, covariates, options, fixed, share * budget, progress)
+
+    if (hurdle := as_hurdle(search(data, stated, (), 1).model())) is None:
+        fitted, choice = search(data, stated, fixed, 1).run()
+        fit = Fit(*fitted)
+    else:
+        options = options._replace(fixed=match_fixed(hurdle, fixed))
+        fits, choices = {}, {}
+        for name, model, readings in split(hurdle, data):
+            own = stated | {key: getattr(model, key) for key in _OF_A_PART if key in stated}
+            held = options_of_part(options, name).fixed
+            fitted, choices[name] = search(readings, own, held, 1 / 2).run()
+            fits[name] = Fit(*fitted)
+        fit = HurdleFit.of(fits["presence"], fits["amount"], data)
+        choice = Choice.of_parts(choices)
+    verdict = _checked(fit)
+    python, toml = model_text.both(
+        fit.model, fit.options, [part.options for part in fit.parts.values()]
+    )
+    fit.choice = Choice([*choice.reasons, verdict], choice.rows, python, toml)
     if not quiet:
         print(fit.choice)
     fit.report.warn()
     return fit
+
+
+def _checked(fit: Fit) -> str:
+    """What `fit.check()` finds. A failure also joins the report's problems."""
+    try:
+        table = fit.check()
+    except ValueError as error:
+        verdict = f"The chosen model could not be checked against the data: {error}"
+    else:
+        if all(table["ok"]):
+            return "Check: the model passes fit.check()."
+        findings = " ".join(table.loc[~table["ok"], "finding"])
+        verdict = f"The chosen model fails fit.check(). {findings}"
+    report = Report(**fields_of(fit.report))
+    fit.report = dataclasses.replace(report, problems=(*report.problems, verdict))
+    return verdict

@@ -24,7 +24,7 @@ def prepared(field, station, gaps=0, **options):
 def test_the_loss_and_gradient_are_those_of_the_plain_search(solver, gaps):
     kernel = st.Anisotropic(st.Exponential(0.5, nugget=0.1), 0.4, 0.7)
     options = {"fixed": frozenset({"noise"}), "penalty": lambda m: m.parts[1].time.cov.sum() ** 2}
-    _, problem, plain = prepared(kernel, st.White(), gaps, solver=solver, **options)
+    _, problem, plain, *_ = prepared(kernel, st.White(), gaps, solver=solver, **options)
     shared, x = sharing_programs(plain), plain.start + 0.1
     assert shared is not plain
     for found, wanted in zip(shared.point(x, problem)[:4], plain.point(x, problem), strict=False):
@@ -33,6 +33,6 @@ def test_the_loss_and_gradient_are_those_of_the_plain_search(solver, gaps):
 
 def test_other_kernels_do_not_compile_the_likelihood_again(compilations):
     for kernels in [(st.Exponential(0.5), st.White()), (st.Matern32(0.3), st.Exponential(0.4))]:
-        _, problem, estimator = prepared(*kernels, gaps=3, solver="dense", method="reml")
+        _, problem, estimator, *_ = prepared(*kernels, gaps=3, solver="dense", method="reml")
         sharing_programs(estimator).point(estimator.start, problem)
     assert [event["fun_name"] for event in compilations].count("jit(_likelihood)") == 1
