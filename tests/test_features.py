@@ -143,7 +143,10 @@ def test_every_task_agrees_too(name, kind, solver):
 
     total = fit.total(places, [1.0, 2.0], times=[3])
     assert_allclose(total.prediction.item(), mean @ [1, 2], atol=1e-7)
-    assert_allclose(total.sd.item() ** 2, [1, 2] @ cov @ [1, 2], atol=1e-7)
+    drawn = total.attrs["method"] == "1000 draws"
+    assert drawn == (name == "`STARG`")
+    sampling_error = 3 * (2 / 1000) ** 0.5 if drawn else 0
+    assert_allclose(total.sd.item() ** 2, [1, 2] @ cov @ [1, 2], sampling_error, atol=1e-7)
 
     draws = fit.sample(0, 4000, places, times=[3]).to_numpy().reshape(4000, 2)
     white = np.linalg.solve(np.linalg.cholesky(cov), (draws - mean).T)

@@ -44,7 +44,9 @@ class Network:
     """
 
     def __init__(self, coords: Numbers, lonlat: bool) -> None:
-        self.coords, self.lonlat = coords, lonlat
+        # Under `grad` alone, with no `jit`, what has no gradient is concrete.
+        self.coords = lax.stop_gradient(coords) if is_traced(coords) else coords
+        self.lonlat = lonlat
         self.position = self._position(coords)
         xp = namespace(coords)
         extent = length(self.position - self.position[0]).max()

@@ -22,11 +22,14 @@ from stjax.models.families.names import suggestion
 from stjax.models.model import Model
 from stjax.models.problem import Problem, is_gaussian
 from stjax.numerics.optimize import Curvature, Point
-from stjax.numerics.parameters import check_parameters, parameters, with_parameters
+from stjax.numerics.parameters import check_parameters, parameters, replace, with_parameters
 from stjax.numerics.progress import progress_bar
 from stjax.solvers import costs
 from stjax.solvers.criteria import Likelihood
 from stjax.solvers.posterior import SINGULAR
+
+_PATIENCE = 120
+"""Evaluations for a fit by EP that may well fail, and that has a fit by Laplace to fall back on."""
 
 
 class Fitted(NamedTuple):
@@ -126,16 +129,7 @@ class Setup(NamedTuple):
             with self.encoder.naming(self.encoder.origin):
                 self.estimator.criterion.diagnose(self.estimator.model, self.problem)
             raise
-        fitted = self.checked(self.finish(found), progress)
-        if fitted.options.approximation != self.estimator.options.approximation:
-            return fitted
-        doubts = (
-            near_singular(fitted.model, self.problem),
-            data_checks.offset_warning(fitted.model, self.problem),
-            separation_warning(fitted.model, self.problem, self.encoder, self.encoder.origin),
-            self._trend_warning(fitted.model),
-        )
-        return fitted.with_remarks(problems=doubts)
+        return self.checked(self.finish(found), progress)
 
     def checked(self, fitted: Fitted, progress: bool | None) -> Fitted:
         """With what the checks of a finished fit find; or a fit by EP, if they call for one."""
@@ -151,11 +145,15 @@ class Setup(NamedTuple):
             else:
                 remedy = "expectation propagation, which was tried, did not converge"
                 fitted = fitted.with_remarks(problems=[approximating.poor_warning(error, remedy)])
-        if not self.estimator.size:
-            return fitted
-        return fitted.with_remarks(
-            problems=[mean_warning(fitted.model, fitted.report, self.encoder, self.problem)]
+        model, problem, encoder = fitted.model, self.problem, self.encoder
+        doubts = (
+            mean_warning(model, fitted.report, encoder, problem) if self.estimator.size else None,
+            near_singular(model, problem),
+            data_checks.offset_warning(model, problem),
+            separation_warning(model, problem, encoder, encoder.origin),
+            self._trend_warning(model),
         )
+        return fitted.with_remarks(problems=doubts)
 
     def _error(self, model: Model, trend: Any) -> float:
         chosen = self.estimator.criterion
@@ -167,11 +165,13 @@ class Setup(NamedTuple):
         setup = self.by_propagation(approximating.finding(error))
         if self.estimator.model.family.concave:
             return setup.run(progress)
+        options = setup.estimator.options
+        brief = options._replace(max_steps=min(options.max_steps, _PATIENCE))
         try:
-            fitted = setup.run(progress)
+            fitted = setup._replace(estimator=replace(setup.estimator, options=brief)).run(progress)
         except ValueError:
             return None
-        return fitted if fitted.report.converged else None
+        return fitted._replace(options=options) if fitted.report.converged else None
 
     def _trend_warning(self, model: Model) -> str | None:
         chosen, terms = self.estimator.criterion, self.encoder.trend.names

@@ -136,7 +136,12 @@ def test_the_size_of_an_outlier_changes_no_estimate_and_no_error():
     values = families.readings("real")
     model = st.Model(st.Separable(st.White(), st.AR(1)), family=st.StudentT(3.0, 0.4))
     fits = [
-        st.fit(model, panel(np.where(values > 7, outlier, values)), fixed="family")
+        st.fit(
+            model,
+            panel(np.where(values > 7, outlier, values)),
+            fixed="family",
+            approximation="laplace",
+        )
         for outlier in (1e4, 1e9)
     ]
     assert all(fit.converged for fit in fits)

@@ -180,3 +180,15 @@ def test_shard_map_over_targets():
 def test_bad_requests(call, message):
     with pytest.raises(ValueError, match=message):
         call(st.posterior(MODEL, PANEL))
+
+
+def test_a_gradient_by_the_places_needs_no_jit():
+    rng = np.random.default_rng(0)
+    places, values = rng.uniform(size=(4, 2)), rng.normal(size=4)
+    model = st.Model(st.Separable(st.Exponential(0.5), st.Static(1.0)), noise=0.3)
+
+    def variance(places):
+        return st.posterior(model, st.Points(values, places)).predict([[0.5, 0.5]]).variance.sum()
+
+    expected = reference.gradient(lambda x: variance(x.reshape(4, 2)), places.ravel())
+    np.testing.assert_allclose(jax.grad(variance)(places).ravel(), expected, atol=1e-6)

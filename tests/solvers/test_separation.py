@@ -188,5 +188,8 @@ def test_presences_that_the_trend_fits_exactly_are_no_error():
     with pytest.warns(st.FitWarning) as caught:
         fit = st.fit(st.Model(FIELD, "zone", family="binomial"), panel(values), fixed="space")
     assert any("zone is 'north'" in str(warning.message) for warning in caught)
-    for lead in (None, 1):
-        np.testing.assert_allclose(fit.predict(lead=lead)["prediction"][..., 0], values, atol=0.06)
+    np.testing.assert_allclose(fit.smooth()["prediction"][..., 0], values, atol=0.06)
+    with pytest.warns(st.PredictionWarning, match="do not determine the trend"):
+        ahead = fit.predict(lead=1)["prediction"][..., 0]
+    assert np.isnan(ahead[0]).all()
+    np.testing.assert_allclose(ahead[1:], values[1:], atol=0.06)
