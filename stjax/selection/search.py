@@ -212,9 +212,9 @@ class Search:
         plain = all(is_plain(model, self.data) for model in kept.values())
         size = stretches.LONG if plain else stretches.SHORT
         benches = {name: bench_for(model, size) for name, model in kept.items()}
-        if self.asked == "auto" and not plain:
-            wanted = (benches[name].needs_propagation(model) for name, model in kept.items())
-            self.options = self.options._replace(approximation="ep" if any(wanted) else None)
+        if self.asked == "auto":
+            wanted = not plain and any(benches[k].needs_propagation(m) for k, m in kept.items())
+            self.options = self.options._replace(approximation="ep" if wanted else None)
         options = self.options
         if as_neighbours(options.solver) is not None:
             options = benches[first].on_fixed_sets(models[first])

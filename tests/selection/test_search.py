@@ -54,6 +54,7 @@ def test_the_scale_and_the_covariate_are_found(chosen):
     assert chosen.converged and chosen.exact and type(chosen) is st.Fit
     scales = chosen.candidates.query("step == 'scale'")
     assert len(scales) == 3 and scales.loc[scales["score"].idxmin(), "taken"]
+    assert scales["crps"].notna().all()
 
 
 def test_a_trial_has_the_likelihood_of_the_model_that_it_stands_for(skewed):
