@@ -57,7 +57,7 @@ class Labels:
         for labels in (self.times, self.sites, self.variables, *self.levels.values()):
             index = pd.Index([] if labels is None else labels)
             state.update(repr((str(index.dtype), len(index))).encode())
-            state.update(hash_pandas_object(index).to_numpy().tobytes())
+            state.update(hash_pandas_object(index).to_numpy().tobytes())  # pyright: ignore[reportCallIssue]
         return state.digest()
 
     def token(self) -> np.ndarray:

@@ -231,7 +231,7 @@ class Panel(Data):
         return other
 
     @keeping_flags
-    def select(self, sites: Any = None, times: Any = None, variables: Any = None) -> "Panel":
+    def select(self, sites: Any = None, times: Any = None, variables: Any = None) -> "Panel":  # pyright: ignore[reportIncompatibleMethodOverride]
         """A part of the panel, by label.
 
         Sites and variables come in the order asked. A slice of times includes both ends. In a

@@ -2,6 +2,7 @@
 
 import itertools
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
@@ -43,7 +44,7 @@ def check_bounds_leave_a_trend(
     exact = np.moveaxis(seen & (side == 0), 2, 0)
     if all(cells.any() and np.linalg.matrix_rank(design[cells]) == terms for cells in exact):
         return
-    separated = np.asarray(_by_bounds(problem.design, side, seen))
+    separated = np.asarray(_by_bounds(*map(jnp.asarray, (problem.design, side, seen))))
     for index in np.flatnonzero(separated.any(axis=(0, 1))):
         cells = seen[..., index]
         table = pd.DataFrame({k: x[cells] for k, x in _covariates(problem, encoder, data).items()})

@@ -19,8 +19,8 @@ class _Cell(NamedTuple):
 def check_readings(
     model: Model,
     values: np.ndarray,
-    offset: np.ndarray | None,
-    trials: np.ndarray | None,
+    offset: Numbers | None,
+    trials: Numbers | None,
     name: Callable[..., str],
 ) -> None:
     """`name(time, site, variable)` describes a cell of the `(time, site, variable)` values."""

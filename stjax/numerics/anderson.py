@@ -73,7 +73,7 @@ class _Iteration(NamedTuple):
     least: Array
     stalled: Array
     damping: Array
-    count: Array
+    steps: Array
 
 
 def _size(residual: Array) -> Array:
@@ -94,8 +94,8 @@ def _iterate(
     def advance(now: _Iteration) -> _Iteration:
         step = function(now.ahead)
         size = _size(step.residual)
-        valid = jnp.isfinite(size) | (now.count == 0)
-        worse = ~(size < 1.5 * now.size) & (now.count > 0)
+        valid = jnp.isfinite(size) | (now.steps == 0)
+        worse = ~(size < 1.5 * now.size) & (now.steps > 0)
         damping = jnp.where(worse, now.damping / 2, now.damping * 1.2).clip(
             _LEAST_DAMPING, _DAMPING
         )
@@ -106,7 +106,7 @@ def _iterate(
         )
         move, last_move = step.target - here, now.step.target - now.here
         latest = jnp.stack([here - now.here, move - last_move, step.residual - now.step.residual])
-        history = now.history.at[:, now.count % _DEPTH].set(latest)
+        history = now.history.at[:, now.steps % _DEPTH].set(latest)
         history = jnp.where(worse | ~(now.size < near), 0, history)
 
         rows = jnp.vstack([history[2].reshape(_DEPTH, -1), step.residual.reshape(1, -1)])
@@ -116,11 +116,11 @@ def _iterate(
         ahead = guard(plain - jnp.tensordot(weights, history[0] + damping * history[1], 1), plain)
         stalled = jnp.where(size < 0.9 * now.least, 0, now.stalled + 1)
         least = jnp.fmin(size, now.least)
-        return _Iteration(ahead, here, step, history, size, least, stalled, damping, now.count + 1)
+        return _Iteration(ahead, here, step, history, size, least, stalled, damping, now.steps + 1)
 
     def unfinished(now: _Iteration) -> Array:
         enough = jnp.where(now.stalled >= _PATIENCE, 100 * tolerance, tolerance)
-        return (now.size > enough) & (now.count < _MOST_STEPS)
+        return (now.size > enough) & (now.steps < _MOST_STEPS)
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, start))
     history = jnp.zeros((3, _DEPTH, *start.shape), start.dtype)
@@ -130,7 +130,7 @@ def _iterate(
     last = lax.while_loop(unfinished, advance, first)
     largest = jnp.maximum(abs(last.step.residual).max(), jnp.finfo(start.dtype).tiny)
     unsettled = abs(last.step.residual) / largest * last.size / (100 * tolerance)
-    return FixedPoint(last.here, last.step.extra, unsettled, last.count.astype(start.dtype))
+    return FixedPoint(last.here, last.step.extra, unsettled, last.steps.astype(start.dtype))
 
 
 @eqx.filter_custom_jvp

@@ -26,7 +26,7 @@ def overview(data: Data, axes: Any) -> None:
         _histogram(readings.to_numpy(), data.times, axes[1])
     else:
         axes[0].set_title("Mean reading")
-        _gaps(np.isfinite(readings.to_numpy()), data.times, axes[1])
+        _gaps(np.isfinite(readings.to_numpy()), readings.indexes["time"], axes[1])
 
 
 def _histogram(values: np.ndarray, times: pd.Index | None, ax: Axes) -> None:

@@ -155,7 +155,7 @@ def central(level: float) -> tuple[float, float]:
     return (1 - level) / 2, (1 + level) / 2
 
 
-def _tabulate(family: Family, cells: Array, truncated: bool) -> Array:
+def _tabulate(family: Family, cells: Numbers, truncated: bool) -> Array:
     """`_Tabulated` for each column: a mean, a variance, a mark, the trials, two chances, a side."""
     needs_moments = truncated or not family.knows_variance
 
@@ -168,7 +168,7 @@ def _tabulate(family: Family, cells: Array, truncated: bool) -> Array:
         moments = table.moments() if needs_moments else (jnp.nan, jnp.nan)
         return jnp.array([*marked, *jax.vmap(table.quantile)(chances), *moments, table.total])
 
-    return jax.vmap(one, 1, 1)(cells)
+    return jax.vmap(one, 1, 1)(jnp.asarray(cells))
 
 
 @compiling.jit

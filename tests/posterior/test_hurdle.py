@@ -181,11 +181,11 @@ def test_what_a_hurdle_cannot_take_is_refused(data):
         st.Hurdle(PRESENCE, PRESENCE)
     with pytest.raises(ValueError, match="is negative"):
         st.fit(TRUTH, data.with_values(data.values - 1))
-    with pytest.raises(ValueError, match="in the hurdle's presence model, .* is constant"):
+    with pytest.raises(ValueError, match=r"in the hurdle's presence model, .* is constant"):
         st.fit(TRUTH, data.with_values(data.values + 1))
     with pytest.raises(ValueError, match="takes no penalty"):
         st.fit(TRUTH, data, penalty=lambda model: 0.0)
-    with pytest.raises(ValueError, match="start with 'presence.'"):
+    with pytest.raises(ValueError, match=r"start with 'presence\.'"):
         st.fit(TRUTH, data, priors={"space.range": lambda x: -x})
     with pytest.raises(TypeError, match="a posterior for each"):
         st.posterior(TRUTH, data)

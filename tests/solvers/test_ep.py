@@ -244,7 +244,7 @@ def test_laplace_is_kept_only_where_the_check_allows():
 
     data = network("binomial", 0.0, 3.0, 0)[0]
     model = st.Model(field(1.0, 0.5, 2.25), family="binomial")
-    with pytest.warns(st.FitWarning, match="errs in the field's variances .* approximation='ep'"):
+    with pytest.warns(st.FitWarning, match=r"errs in the field's variances .* approximation='ep'"):
         forced = st.condition(model, data, approximation="laplace")
     assert not forced.check().loc["approximation", "ok"]
 
@@ -273,7 +273,7 @@ class Restless(st.Family):
 @pytest.mark.slow
 def test_sweeps_that_do_not_settle_are_an_error():
     model = st.Model(field(), None, family=Restless())
-    with pytest.raises(ValueError, match="did not settle, least of all for .*time"):
+    with pytest.raises(ValueError, match=r"did not settle, least of all for .*time"):
         st.condition(model, panel(COUNTS), approximation="ep")
     traced = eqx.filter_jit(lambda model: st.loglik(model, panel(COUNTS), approximation="ep"))
     assert not np.isfinite(traced(model))

@@ -13,6 +13,7 @@ from jaxtyping import Array
 from stjax.models.model import Model
 from stjax.models.problem import Problem
 from stjax.numerics import compiling
+from stjax.numerics.arrays import Numbers
 from stjax.solvers.ep.sweeps import cavities
 from stjax.solvers.ep.terms import FamilyTerms
 from stjax.solvers.laplace.latent import Latent
@@ -37,7 +38,9 @@ def share_at_the_ends(model: Model, problem: Problem) -> float:
 
 
 @compiling.jit
-def variance_error(solver: StructuredSolver, model: Model, problem: Problem, trend: Array) -> Array:
+def variance_error(
+    solver: StructuredSolver, model: Model, problem: Problem, trend: Numbers
+) -> Array:
     """At these flattened coefficients of the trend; NaN if there is no mode."""
     latent = Latent.of(solver, model, problem).with_trend(jnp.asarray(trend))
     mode, terms = find_mode(latent, jnp.nan + latent.mean), FamilyTerms(latent, None)

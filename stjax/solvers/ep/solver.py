@@ -67,7 +67,8 @@ class ExpectationPropagation(Solver):
 
     def evaluate(self, model: Model, problem: Problem, reml: bool) -> Evaluation:
         sweep, centring = Sweep.of(self._gaussian(model, problem), model, problem)
-        value, (regression, settled) = approximate(sweep, self.last)
+        last = None if self.last is None else jnp.asarray(self.last)
+        value, (regression, settled) = approximate(sweep, last)
         observed = sweep.observations.seen.sum()
         found = evaluate(
             Profile(value, regression), centring, observed, problem.design_logdet, reml
@@ -82,7 +83,14 @@ class ExpectationPropagation(Solver):
         check_settled(unsettled, problem)
         pseudo = with_pseudo_readings(problem, None, values, variances)
         smoothed = self.inner.condition(working_model(model), pseudo)
-        return PropagatedPosterior(model, problem, solver, self.inner, smoothed, trend)
+        return PropagatedPosterior(
+            model=model,
+            problem=problem,
+            solver=solver,
+            gaussian=self.inner,
+            smoothed=smoothed,
+            trend=trend,
+        )
 
     def diagnose(self, model: Model, problem: Problem) -> None:
         found = _settled(self._gaussian(model, problem), model, with_any_gaps(problem))

@@ -15,6 +15,7 @@ from jaxtyping import Array
 from stjax.models.families.censored import Censored, truncated_normal
 from stjax.models.families.quadrature import Tilted
 from stjax.numerics.anderson import Step
+from stjax.numerics.arrays import Numbers
 from stjax.solvers.laplace.latent import Latent
 
 
@@ -29,7 +30,10 @@ class Terms(eqx.Module):
     """The terms that pseudo-readings replace. A pseudo-reading `z` of variance `d` is held as its
     natural parameters, the precision `1 / d` stacked on `z / d`."""
 
-    active: eqx.AbstractVar[Array]
+    @property
+    @abc.abstractmethod
+    def active(self) -> Array:
+        """The cells that have a pseudo-reading."""
 
     @property
     @abc.abstractmethod
@@ -92,7 +96,7 @@ class Bounds(Terms):
         variance: That of the readings, roughly, for each variable.
     """
 
-    active: Array
+    censored: Array
     side: Array
     limit: Array
     variance: Array
@@ -102,6 +106,10 @@ class Bounds(Terms):
         squares = (jax.lax.stop_gradient(centred) ** 2).sum(axis=(0, 1))
         variance = jnp.where(squares > 0, squares / jnp.maximum(seen.sum(axis=(0, 1)), 1), 1)
         return cls(seen & (side != 0), jnp.where(side == 0, 1, side), centred, variance)
+
+    @property
+    def active(self) -> Array:
+        return self.censored
 
     @property
     def concave(self) -> bool:
@@ -128,10 +136,10 @@ class FamilyTerms(Terms):
     """
 
     latent: Latent
-    side: Array | None
+    side: Numbers | None
 
     @property
-    def active(self) -> Array:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def active(self) -> Array:
         return self.latent.seen
 
     @property
@@ -163,7 +171,7 @@ class FamilyTerms(Terms):
         family, shape = self.latent.family, self.latent.values.shape
 
         def of_variable(index: int) -> Tilted:
-            def cells(array: Array) -> Array:
+            def cells(array: Numbers) -> Array:
                 return jnp.broadcast_to(array, shape)[..., index].ravel()
 
             own = family.of_variable(index, shape[2])

@@ -63,7 +63,14 @@ class LaplacePosterior(PseudoPosterior):
             variances = jnp.where(mode.found, variances, jnp.nan)
         pseudo = with_pseudo_readings(problem, trend, values, variances)
         smoothed = gaussian.condition(working_model(model), pseudo)
-        return cls(model, problem, solver, gaussian, smoothed, trend)
+        return cls(
+            model=model,
+            problem=problem,
+            solver=solver,
+            gaussian=gaussian,
+            smoothed=smoothed,
+            trend=trend,
+        )
 
     def unbounded(self) -> float:
         real = self.model.family is None or self.model.family.support == "real"

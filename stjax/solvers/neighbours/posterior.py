@@ -123,7 +123,7 @@ class VecchiaPosterior(Posterior):
         if known is not None:
             xp, size = namespace(known, shift), len(known.root)
             rest = (xp.asarray(known.coefficients) - xp.asarray(shift))[:, None]
-            trend = Regression(rest, known.root, xp.zeros((size, size)), xp.ones(size))
+            trend = Regression(rest, xp.asarray(known.root), xp.zeros((size, size)), xp.ones(size))
         assert trend is not None
         if not traced:
             trend, shift = jax.tree.map(np.asarray, (trend, shift))
