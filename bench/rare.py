@@ -62,7 +62,7 @@ def small():
 
             errors.append(abs(loglik(x) - exact))
             slips.append(abs(jax.grad(loglik)(x) - reference.gradient(loglik, x)).max())
-        found = f"largest error {max(errors):.3f}; of a gradient {max(slips):.0e}"
+        found = f"largest error {max(errors):.4f}; of a gradient {max(slips):.0e}"
         yield row(f"10 {kind} readings, against brute force and differences", "0.03", found)
 
 
@@ -169,7 +169,7 @@ def speed():
 
 
 def catalonia():
-    found = rain.cross_validated()
+    found = rain.cross_validated(choose_once=True)
     text = f"RMSE {found['RMSE']:.3f}, MAE {found['MAE']:.3f}, "
     text += f"mean {found['mean'] / found['observed mean'] - 1:+.1%}"
     yield row("catalonia_rain's five folds, by `st.auto`", "3.79, 1.118, 5%", text)

@@ -4,6 +4,7 @@ The Laplace approximation and expectation propagation differ only in how they ch
 """
 
 import abc
+from typing import ClassVar, Self
 
 import equinox as eqx
 import numpy as np
@@ -17,6 +18,8 @@ from stjax.numerics.arrays import Numbers, is_traced, namespace
 from stjax.numerics.parameters import replace
 from stjax.solvers.posterior import Posterior
 from stjax.solvers.request import Moments, Request, Sum
+from stjax.solvers.solver import Solver
+from stjax.solvers.structured import StructuredSolver
 
 
 def working_model(model: Model) -> Model:
@@ -42,6 +45,30 @@ def with_pseudo_variances(problem: Problem) -> Problem:
 def with_any_gaps(problem: Problem) -> Problem:
     """Claiming the most gaps possible lets every fold of a cross-validation share one program."""
     return replace(problem, gaps=Gaps(problem.values.size, problem.values.size))
+
+
+class PseudoSolver(Solver):
+    """A layer over any solver that takes a variance for each reading.
+
+    Attributes:
+        inner: The solver of the pseudo-readings.
+        last: Once prepared, the state from which the next evaluation iterates; NaN at first.
+    """
+
+    exact: ClassVar[bool] = False
+
+    inner: StructuredSolver
+    last: Numbers | None = None
+
+    @property
+    def name(self) -> str:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.inner.name
+
+    def _gaussian(self, model: Model, problem: Problem) -> StructuredSolver:
+        return self.inner.for_task(model, with_pseudo_variances(problem), "likelihood")
+
+    def resumed(self, memory: Numbers) -> Self:
+        return replace(self, last=memory)
 
 
 class PseudoPosterior(Posterior):

@@ -1,6 +1,6 @@
 """`ExpectationPropagation`: the likelihood of readings that are not Gaussian, or only bounds."""
 
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +9,6 @@ from jaxtyping import Array
 from stjax.models.model import Model
 from stjax.models.problem import Problem
 from stjax.numerics import compiling
-from stjax.numerics.arrays import Numbers
 from stjax.numerics.gls import Profile
 from stjax.numerics.parameters import replace
 from stjax.solvers import costs
@@ -18,35 +17,20 @@ from stjax.solvers.ep.posterior import PropagatedPosterior, check_settled
 from stjax.solvers.ep.sweeps import Sweep, approximate
 from stjax.solvers.posterior import Evaluation, Posterior
 from stjax.solvers.pseudo import (
+    PseudoSolver,
     with_any_gaps,
     with_pseudo_readings,
     with_pseudo_variances,
     working_model,
 )
-from stjax.solvers.solver import Plan, Solver, Task
+from stjax.solvers.solver import Plan, Task
 from stjax.solvers.structured import StructuredSolver
 
 
-class ExpectationPropagation(Solver):
-    """A layer over any solver that takes a variance for each reading.
+class ExpectationPropagation(PseudoSolver):
+    """`last` holds the natural parameters of the pseudo-readings."""
 
-    Attributes:
-        inner: The solver of the pseudo-readings.
-        last: Once prepared, the pseudo-readings from which to sweep; NaN if there are none yet.
-    """
-
-    exact: ClassVar[bool] = False
     iterative: ClassVar[bool] = True
-
-    inner: StructuredSolver
-    last: Numbers | None = None
-
-    @property
-    def name(self) -> str:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self.inner.name
-
-    def _gaussian(self, model: Model, problem: Problem) -> StructuredSolver:
-        return self.inner.for_task(model, with_pseudo_variances(problem), "likelihood")
 
     def cost(self, model: Model, problem: Problem, task: Task = "likelihood") -> Plan:
         if task == "precision":
@@ -61,9 +45,6 @@ class ExpectationPropagation(Solver):
 
     def prepare(self, model: Model, problem: Problem) -> Self:
         return replace(self, last=np.full((2, *problem.shape), np.nan))
-
-    def resumed(self, memory: Any) -> Self:
-        return replace(self, last=memory)
 
     def evaluate(self, model: Model, problem: Problem, reml: bool) -> Evaluation:
         sweep, centring = Sweep.of(self._gaussian(model, problem), model, problem)

@@ -1,6 +1,6 @@
 """`Laplace`: the likelihood of a model with a family, around any structured solver."""
 
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +9,7 @@ from jaxtyping import Array
 from stjax.models.model import Model
 from stjax.models.problem import Problem, ReadingError
 from stjax.numerics import compiling
-from stjax.numerics.arrays import Numbers, is_traced
+from stjax.numerics.arrays import is_traced
 from stjax.numerics.parameters import replace
 from stjax.solvers import costs
 from stjax.solvers.ep.adequacy import variance_error
@@ -19,34 +19,23 @@ from stjax.solvers.laplace.posterior import LaplacePosterior
 from stjax.solvers.laplace.trend import TrendCoordinates, best_trend, profiled
 from stjax.solvers.laplace.value import approximate
 from stjax.solvers.posterior import Evaluation, Posterior
-from stjax.solvers.pseudo import with_any_gaps, with_pseudo_variances
-from stjax.solvers.solver import Plan, Solver, Task
+from stjax.solvers.pseudo import PseudoSolver, with_any_gaps, with_pseudo_variances
+from stjax.solvers.solver import Plan, Task
 from stjax.solvers.structured import StructuredSolver
 
 
-class Laplace(Solver):
+class Laplace(PseudoSolver):
     """The trend is at `place` if a search moves it, and is otherwise maximised over here.
 
     Attributes:
-        inner: The solver of the pseudo-readings.
+        last: The mode.
         frame: Once prepared, the coordinates of `place`.
-        last: Once prepared, the mode from which to look for the next; NaN if there is none yet.
     """
 
-    exact: ClassVar[bool] = False
     searches_trend: ClassVar[bool] = True
 
-    inner: StructuredSolver
     frame: TrendCoordinates | None = None
     place: Array | None = None
-    last: Numbers | None = None
-
-    @property
-    def name(self) -> str:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self.inner.name
-
-    def _gaussian(self, model: Model, problem: Problem) -> StructuredSolver:
-        return self.inner.for_task(model, with_pseudo_variances(problem), "likelihood")
 
     def cost(self, model: Model, problem: Problem, task: Task = "likelihood") -> Plan:
         if task == "precision":
@@ -60,9 +49,6 @@ class Laplace(Solver):
 
     def at(self, place: Array) -> Self:
         return replace(self, place=place)
-
-    def resumed(self, memory: Any) -> Self:
-        return replace(self, last=memory)
 
     def evaluate(self, model: Model, problem: Problem, reml: bool) -> Evaluation:
         latent = Latent.of(self._gaussian(model, problem), model, problem)
