@@ -147,17 +147,20 @@ def _integrated(family: "Family", y: Array, mean: Array, variance: Array, rule: 
     held = eqx.combine(lax.stop_gradient(arrays), rest)
     peak = _peak(held)
     breaks = _breakpoints(held, peak, rule.drop)
-    legendre = np.polynomial.legendre.leggauss(rule.nodes if family.concave else rule.nodes // 2)
-    nodes, weights = (jnp.asarray(part, peak.dtype)[:, None, None] for part in legendre)
+    nodes, weights = np.polynomial.legendre.leggauss(rule.nodes // (1 if family.concave else 2))
     half = jnp.diff(breaks, axis=0) / 2
-    x, eta = breaks[:-1] + half * (1 + nodes), integrand.eta(peak)
+    middle, eta = breaks[:-1] + half, integrand.eta(peak)
     height = family.log_kernel(y, eta)
-    logs = integrand.log(x) - height
+    logs = integrand.log(middle + half * nodes.astype(peak.dtype)[:, None, None]) - height
     top = lax.stop_gradient(logs.max(axis=(0, 1)))
-    masses = jnp.exp(logs - top) * half * weights / (2 * np.pi) ** 0.5
-    total = masses.sum(axis=(0, 1))
-    shift = (masses * (x - peak)).sum(axis=(0, 1)) / total
-    ratio = (masses * (x - peak - shift) ** 2).sum(axis=(0, 1)) / total
+
+    # As one product, the integrand is evaluated once; XLA would repeat it for each of three sums.
+    powers = (weights * nodes ** np.arange(3)[:, None] / (2 * np.pi) ** 0.5).astype(peak.dtype)
+    mass, first, second = half * jnp.tensordot(powers, jnp.exp(logs - top), 1, precision="highest")
+    total = mass.sum(axis=0)
+    shift = (mass * (middle - peak) + first * half).sum(axis=0) / total
+    away = middle - peak - shift
+    ratio = (mass * away**2 + 2 * first * half * away + second * half**2).sum(axis=0) / total
     log_mass = family.log_density(y, eta) + top + jnp.log(total)
     nothing = jnp.isneginf(height) | jnp.isneginf(top)
     return Tilted(jnp.where(nothing, -jnp.inf, log_mass), peak + shift, ratio)
