@@ -33,7 +33,7 @@ def alcohol():
     return {"level variance": fit.params["time.cov"].item(), "KFAS": 0.0053}
 
 
-def _trawls():
+def trawls():
     rows = scattered.table("pcod")
     return st.Points(rows["density"], rows[["X", "Y"]], rows["year"], covariates=rows[["depth"]])
 
@@ -46,7 +46,7 @@ def _matern(data, cutoff):
 
 
 def pcod_power(cutoff=None):
-    kernel, fixed = _matern(data := _trawls(), cutoff)
+    kernel, fixed = _matern(data := trawls(), cutoff)
     model = st.Model(st.Separable(kernel, st.Static(3.0)), "cr(depth, df=6) - 1", family="tweedie")
     fit = st.fit(model, data, fixed=fixed, approximation="laplace")
     return {name: fit.params[f"family.{name}"].item() for name in ("power", "dispersion")} | {
@@ -61,7 +61,7 @@ def pcod_index(cutoff=None):
     As in sdmTMB, the static field and the yearly one share their range: the second is the nugget
     of a correlation in time that never falls.
     """
-    kernel, fixed = _matern(data := _trawls(), cutoff)
+    kernel, fixed = _matern(data := trawls(), cutoff)
     field = st.Separable(kernel, st.Continuous(st.Exponential(1e12, 0.25), 4.0))
     model = st.Model(field, "C(step)", family="tweedie")
     fit = st.fit(model, data, fixed=[*fixed, "time.range"], approximation="laplace")

@@ -13,16 +13,18 @@ from stjax.models.model import Model
 from stjax.models.pairs import prior_variance
 from stjax.models.problem import Problem, bounds, noise_variance
 from stjax.numerics import compiling
+from stjax.space.markov import nominal
 
-FAR = 2.0
+FAR = 1.5
 """The ratio of the two means, either way, beyond which a fit warns."""
 
-_MOST_SITES = 500
+_MOST_SITES, _MOST_NODES = 500, 1500
 _prior_variance = compiling.jit(prior_variance)
 
 
 def is_stationary(part: Component, problem: Problem) -> bool:
     """Whether it says what its values are like without being told where they start."""
+    part = part.unscaled
     if pair := part.separable() or part.low_rank():
         return pair[1].stationary and not part.input_names
     diffuse = problem.events is None and part.markov and part.outline(problem.sites)[1]
@@ -52,7 +54,7 @@ def mean_ratios(model: Model, trend: np.ndarray, problem: Problem) -> np.ndarray
 
 def _variances(model: Model, problem: Problem) -> np.ndarray | None:
     """Of the components at the cells; among many sites, their mean over a few."""
-    sites = problem.shape[1]
+    sites, model = problem.shape[1], nominal(model, _MOST_NODES)
     if sites <= _MOST_SITES or problem.events is not None:
         return np.asarray(_prior_variance(model, problem))
     if not all(part.marginal for part in model.parts):

@@ -18,6 +18,17 @@ def test_the_tweedie_power_of_cod_catches_is_that_of_sdmtmb_on_a_mesh(data_folde
     assert counts.pcod_power(10.0)["power"] == pytest.approx(1.58, abs=0.03)
 
 
+def test_the_exact_tweedie_field_of_cod_catches_warns_of_its_mean(data_folder):
+    """The other parameters are held at their estimates, which saves minutes."""
+    field = st.Separable(st.Matern(2.28, 1.0), st.Static(3.28))
+    model = st.Model(field, "cr(depth, df=6) - 1", family=st.Tweedie(1.41, 9.58))
+    fixed = ["space.nu", "space.range", "time.cov", "family.power"]
+    with pytest.warns(UserWarning) as caught:
+        fit = st.fit(model, counts.trawls(), fixed=fixed, approximation="laplace")
+    assert any("but the data's is 41.6" in str(each.message) for each in caught)
+    assert not fit.check().loc["mean", "ok"]
+
+
 def test_a_poisson_study_has_little_bias_and_honest_intervals():
     table = counts.poisson_study().table
     assert (abs(table["rel_bias"]) < 0.05).all()
