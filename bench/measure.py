@@ -1,5 +1,6 @@
 """Timing, peak memory and tables, for every benchmark."""
 
+import contextlib
 import json
 import os
 import platform
@@ -7,6 +8,7 @@ import resource
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
@@ -69,6 +71,15 @@ def run_python(script, *arguments):
     start = time.perf_counter()
     done = subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE, text=True)
     return time.perf_counter() - start, done.stdout
+
+
+@contextlib.contextmanager
+def scratch_file(table):
+    """The path of a text file that holds these numbers for a while."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "table.txt")
+        path.write_text("\n".join(" ".join(map(repr, row)) for row in table.tolist()))
+        yield str(path)
 
 
 def data_folder():

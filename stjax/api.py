@@ -16,6 +16,7 @@ from stjax.kalman import StateSpace
 from stjax.models.advection import Advection
 from stjax.models.component import Component
 from stjax.models.continuous import Continuous, Gneiting, Metric
+from stjax.models.effects import GroupEffect, Smooth
 from stjax.models.families.continuous import Beta, Gamma, Lognormal, StudentT, Tweedie
 from stjax.models.families.counts import Binomial, NegativeBinomial, Poisson
 from stjax.models.families.family import Family
@@ -23,6 +24,7 @@ from stjax.models.families.zeros import ZeroInflated
 from stjax.models.hurdle import Hurdle
 from stjax.models.low_rank import LowRank
 from stjax.models.model import Model
+from stjax.models.scaled import Scaled
 from stjax.models.separable import Separable
 from stjax.models.transforms import BoxCox
 from stjax.models.varying import VaryingVAR
@@ -57,7 +59,11 @@ from stjax.space import (
     Wendland,
     White,
 )
+from stjax.space.areal import BYM2, CAR, Leroux
+from stjax.space.graph import Graph
+from stjax.space.mesh import Mesh
 from stjax.space.sites import Sites
+from stjax.space.spde import SPDE
 from stjax.starg.component import STARG
 from stjax.study import Bootstrap, Fits, Study, StudyGrid, bootstrap, fit_many, study
 from stjax.time.level_slope import LevelAndSlope
@@ -76,6 +82,9 @@ from stjax.workflow.results.fit import Fit
 
 __all__ = [
     "AR",
+    "BYM2",
+    "CAR",
+    "SPDE",
     "STARG",
     "VARFIMA",
     "VARMA",
@@ -104,12 +113,15 @@ __all__ = [
     "Gamma",
     "Gaussian",
     "Gneiting",
+    "Graph",
+    "GroupEffect",
     "Hurdle",
     "Identity",
     "Independent",
     "Interval",
     "Kernel",
     "KernelSum",
+    "Leroux",
     "LevelAndSlope",
     "LocalTrend",
     "Lognormal",
@@ -117,6 +129,7 @@ __all__ = [
     "Matern",
     "Matern32",
     "Matern52",
+    "Mesh",
     "Metric",
     "Model",
     "NegativeBinomial",
@@ -133,10 +146,12 @@ __all__ = [
     "RandomWalk",
     "ReadWarning",
     "Real",
+    "Scaled",
     "Seasonal",
     "Separable",
     "Sites",
     "SlowFitWarning",
+    "Smooth",
     "Spherical",
     "StateSpace",
     "Static",

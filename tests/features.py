@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 import stjax as st
-from tests import families, reference
+from tests import families, markov, reference
 
 STEPS, SHAPE = 7, (2, 3)
 LATTICE = st.Panel.lattice(np.zeros((STEPS, *SHAPE)))
@@ -27,6 +27,7 @@ def cells(kind):
     table["value"] = rng.normal(size=len(table)) + table.x
     table["rain"] = table.value.clip(lower=0)
     table["known"], table["push"] = rng.uniform(0.1, 0.5, len(table)), np.sin(t)
+    table["crew"] = rng.choice(list("abcd"), len(table))
     if kind == "Points at any times":
         table["t"] += rng.uniform(0, 0.8, len(table))
     return table.drop(index=[8, 27]).reset_index(drop=True)
@@ -34,10 +35,12 @@ def cells(kind):
 
 def data_of(kind, table, column="value"):
     if kind != "Panel":
-        places, covariates = table[["x", "y"]].to_numpy(), table[["known", "push"]]
-        return st.Points(table[column].to_numpy(), places, table.t.to_numpy(), False, covariates)
+        places, covariates = table[["x", "y"]].to_numpy(), table[["known", "push", "crew"]]
+        times, sites = table.t.to_numpy(), table.site.to_numpy()
+        return st.Points(table[column].to_numpy(), places, times, False, covariates, sites=sites)
     wide = table.pivot(index="t", columns="site")
-    covariates = {"known": wide["known"].to_numpy(), "push": np.sin(wide.index.to_numpy())}
+    covariates = {name: wide[name].to_numpy() for name in ("known", "crew")}
+    covariates["push"] = np.sin(wide.index.to_numpy())
     return st.Panel(
         wide[column].to_numpy(),
         LATTICE.coords,
@@ -86,6 +89,38 @@ def starg(a, b):
     return powers[lag(a, b).astype(int), a.site.to_numpy()[:, None], b.site.to_numpy()]
 
 
+NODES, TRIANGLES = markov.square_mesh(9)
+MESH = st.Mesh(NODES, TRIANGLES)
+PAIRS = [(0, 1), (1, 2), (0, 2), (2, 6), (3, 4)]
+"""Two connected parts, an island, and a district with no readings."""
+GRAPH, WEIGHTS = st.Graph(PAIRS, sites=range(7)), markov.adjacency(PAIRS, 7)
+
+
+def on_mesh(a, b):
+    left, right = (markov.hats(NODES, TRIANGLES, each[["x", "y"]].to_numpy()) for each in (a, b))
+    return left @ markov.spde(NODES, TRIANGLES, 0.8) @ right.T
+
+
+def by_district(cov, a, b):
+    return cov[np.ix_(a.site, b.site)]
+
+
+def by_crew(a, b):
+    left, right = (np.column_stack([np.ones(len(each)), each.push]) for each in (a, b))
+    return np.equal.outer(a.crew.to_numpy(), b.crew.to_numpy()) * (left @ SLOPES @ right.T)
+
+
+def wiggles(a, b):
+    return 0.4 * markov.smooth(cells("Panel").known, 5, 0.5)(a.known, b.known)
+
+
+SLOPES = np.array([[0.5, 0.2], [0.2, 0.3]])
+TERMS = {
+    "s(known)": st.Smooth("known", k=5, period=0.5, cov=0.4),
+    "crew": st.GroupEffect("crew", "push", cov=SLOPES),
+}
+
+
 class Feature(NamedTuple):
     """`noise` gives each cell's variance, and `mean` any part of its mean that is known."""
 
@@ -105,7 +140,7 @@ def separable(process):
 
 
 AR, CONTINUOUS = st.AR(1, 0.6, 1.0), st.Continuous(st.Exponential(2.0), 1.0)
-PLANE = st.Columns(["x", "y"])
+PLANE, SPDE = st.Columns(["x", "y"]), st.SPDE(MESH, 0.8)
 
 FEATURES = {
     "`Separable`, Markov in time": Feature(
@@ -144,6 +179,52 @@ FEATURES = {
     ),
     "a family, `LowRank`": Feature(
         st.Model(st.LowRank(PLANE, st.Static(1.0)), trend=None, family="poisson"), bases
+    ),
+    "`SPDE`, `AR`": Feature(model(st.Separable(SPDE, AR)), lambda a, b: on_mesh(a, b) * ar(a, b)),
+    "`SPDE`, `Static` and `Independent`": Feature(
+        model([st.Separable(SPDE, st.Static(0.7)), st.Separable(SPDE, st.Independent(0.5))]),
+        lambda a, b: on_mesh(a, b) * (0.7 + 0.5 * (lag(a, b) == 0)),
+    ),
+    "`CAR`, `RandomWalk`": Feature(
+        model(st.Separable(st.CAR(GRAPH, 0.8), st.RandomWalk(0.5))),
+        lambda a, b: (
+            by_district(markov.car(WEIGHTS, 0.8), a, b)
+            * (0.5 + 0.5 * np.minimum.outer(a.t.to_numpy(), b.t.to_numpy()))
+        ),
+        new_places=False,
+    ),
+    "`BYM2`, `Static`": Feature(
+        model(st.Separable(st.BYM2(GRAPH, 0.7), st.Static(0.9))),
+        lambda a, b: 0.9 * by_district(markov.bym2(WEIGHTS, 0.7), a, b),
+        new_places=False,
+    ),
+    "smooths and groups": Feature(
+        model({"field": separable(CONTINUOUS)} | TERMS),
+        lambda a, b: near(a, b) * np.exp(-lag(a, b) / 2) + wiggles(a, b) + by_crew(a, b),
+    ),
+    "smooths and groups, `SPDE`": Feature(
+        model({"field": st.Separable(SPDE, st.Static(0.7))} | TERMS),
+        lambda a, b: 0.7 * on_mesh(a, b) + wiggles(a, b) + by_crew(a, b),
+    ),
+    "`Scaled`": Feature(
+        model([separable(CONTINUOUS), st.Scaled(separable(st.Static(0.6)), "push")]),
+        lambda a, b: near(a, b) * (np.exp(-lag(a, b) / 2) + 0.6 * np.outer(a.push, b.push)),
+    ),
+    "`Scaled`, `SPDE`": Feature(
+        model(st.Scaled(st.Separable(SPDE, st.Static(0.6)), "push")),
+        lambda a, b: 0.6 * on_mesh(a, b) * np.outer(a.push, b.push),
+    ),
+    "a family, `SPDE`, groups": Feature(
+        st.Model(
+            {"field": st.Separable(SPDE, st.Independent(0.5)), "crew": TERMS["crew"]},
+            trend=None,
+            family="poisson",
+        ),
+        lambda a, b: 0.5 * on_mesh(a, b) * (lag(a, b) == 0) + by_crew(a, b),
+    ),
+    "bounds, `SPDE`": Feature(
+        model(st.Separable(SPDE, st.Static(0.7)), trend=None, floor=0),
+        lambda a, b: 0.7 * on_mesh(a, b),
     ),
     "bounds, by EP": Feature(
         model(separable(CONTINUOUS), trend=None, floor=0),

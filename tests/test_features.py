@@ -21,6 +21,7 @@ SOLVERS = [
     "joint",
     "parallel",
     "sqrt",
+    "sparse",
     "neighbours",
 ]
 PAGE = Path(__file__).resolve().parent.parent / "docs" / "reference" / "features.md"
@@ -68,7 +69,8 @@ def targets_of(feature, table):
     """Two places, at a time within the data and at one beyond."""
     places = features.NEW if feature.new_places else features.LATTICE.coords[[1, 4]]
     rows = pd.DataFrame(np.tile(places, (2, 1)), columns=["x", "y"])
-    return rows.assign(t=[3.0, 3, 8, 8], site=[1, 4] * 2, push=np.sin([3, 3, 8, 8]), known=0.2)
+    covariates = {"push": np.sin([3, 3, 8, 8]), "known": 0.2, "crew": ["a", "new", "b", "new"]}
+    return rows.assign(t=[3.0, 3, 8, 8], site=[1, 4] * 2, **covariates)
 
 
 @pytest.mark.parametrize(("name", "kind", "solver"), list(cells_that_work()))
@@ -78,7 +80,7 @@ def test_a_listed_solver_agrees_with_the_dense_gaussian(name, kind, solver):
     assert fit.solver in (solver, "joint")
     assert_allclose(fit.loglik, features.loglik(feature, table), atol=1e-7)
     rows = targets_of(feature, table)
-    at = rows[["x", "y", "push"]].assign(time=rows.t)
+    at = rows[["x", "y", "push", "known", "crew"]].assign(time=rows.t)
     found = fit.predict(at)
     if fit.approximation in ("laplace", "ep"):
         # The tests of families and of EP hold the joint solver's to the true posterior.
@@ -124,6 +126,26 @@ TASKS = [
     ("`Continuous`", "Panel", "eigen"),
     ("`Continuous`", "Points at any times", "joint"),
     ("`LowRank`", "Points at even steps", "lowrank"),
+    ("smooths and groups, `SPDE`", "Points at even steps", "sparse"),
+    *(
+        pytest.param(*cell, marks=pytest.mark.slow)
+        for cell in [
+            ("`SPDE`, `AR`", "Panel", "sparse"),
+            ("`SPDE`, `Static` and `Independent`", "Points at any times", "sparse"),
+            ("`CAR`, `RandomWalk`", "Points at even steps", "sparse"),
+            ("`BYM2`, `Static`", "Panel", "sparse"),
+            ("`BYM2`, `Static`", "Panel", "eigen"),
+            ("`LowRank`", "Panel", "sparse"),
+            ("smooths and groups", "Panel", "eigen"),
+            ("smooths and groups", "Points at even steps", "dense"),
+            ("smooths and groups", "Points at any times", "joint"),
+            ("smooths and groups", "Panel", "neighbours"),
+            ("`Scaled`", "Panel", "dense"),
+            ("`Scaled`", "Points at even steps", "dense"),
+            ("`Scaled`", "Points at even steps", "neighbours"),
+            ("`Scaled`, `SPDE`", "Panel", "sparse"),
+        ]
+    ),
     pytest.param("long memory", "Panel", "toeplitz", marks=pytest.mark.slow),
     pytest.param("`RandomWalk`", "Points at even steps", "dense", marks=pytest.mark.slow),
     pytest.param("noise by site", "Points at even steps", "eigen", marks=pytest.mark.slow),
@@ -139,12 +161,13 @@ def test_every_task_agrees_too(name, kind, solver):
     feature, table, data = case(name, kind)
     fit = st.condition(feature.model, data, solver=as_argument(solver))
     rows = targets_of(feature, table)[:2]
-    places, (mean, cov) = rows[["x", "y"]], features.kriged(feature, table, rows)
+    places = rows[["x", "y", "push", "known", "crew"]]
+    mean, cov = features.kriged(feature, table, rows)
 
     total = fit.total(places, [1.0, 2.0], times=[3])
     assert_allclose(total.prediction.item(), mean @ [1, 2], atol=1e-7)
     drawn = total.attrs["method"] == "1000 draws"
-    assert drawn == (name == "`STARG`")
+    assert drawn == (name == "`STARG`" or (name == "`Scaled`" and solver == "dense"))
     sampling_error = 3 * (2 / 1000) ** 0.5 if drawn else 0
     assert_allclose(total.sd.item() ** 2, [1, 2] @ cov @ [1, 2], sampling_error, atol=1e-7)
 
@@ -154,7 +177,7 @@ def test_every_task_agrees_too(name, kind, solver):
     assert_allclose(np.cov(white), np.eye(2), atol=4 * (2 / 4000) ** 0.5)
 
     early, late = table[table.t < 5], table[table.t >= 5]
-    first = st.condition(feature.model, features.data_of(kind, early), solver=as_argument(solver))
+    first = st.condition(fit.model, features.data_of(kind, early), solver=as_argument(solver))
     updated = first.update(features.data_of(kind, late))
     assert_allclose(updated.loglik, fit.loglik, atol=1e-7)
     assert_allclose(updated.predict(places, times=[3]).prediction.squeeze(), mean, atol=1e-7)

@@ -105,6 +105,7 @@ def fit(
 
     The default model is a field with exponential correlation in space and AR(1) in time, plus a
     constant for each station, plus noise. Beyond 1500 places it is fitted by the neighbours solver.
+    Districts get fields on their graph, and a family at many places gets fields on a mesh.
     --auto chooses the model instead, and keeps whatever --model and the other flags state.
 
     --out takes .stjax (the fit; by default named after DATA), .csv or .nc (the parameters), .png
@@ -153,6 +154,11 @@ def predict(
         Texts, flag("A time, or FIRST..LAST; repeat for more. By default all fitted.", "TIME")
     ] = None,
     lead: Annotated[int | None, flag("Use only data from this many steps before.", "N")] = None,
+    part: Annotated[Texts, flag("Only this component, or trend; repeat for more.", "NAME")] = None,
+    link: Annotated[bool, flag("On the scale of the link or transform.", None, "--link")] = False,
+    risk: Annotated[
+        float | None, flag("The relative risk, and its chance of being above this.", "LIMIT")
+    ] = None,
     where: Where,
     output: Output,
     form: Format,
@@ -168,7 +174,30 @@ def predict(
     """
     from stjax.cli import predicting
 
-    predicting.predict(saved, times, lead, where, form, output)
+    shown = ({"parts": part} if part else {}) | ({"scale": "link"} if link else {})
+    predicting.predict(saved, times, lead, shown, risk, where, form, output)
+
+
+@_command
+def total(
+    saved: Saved,
+    *,
+    times: Annotated[Texts, flag("A time, or FIRST..LAST; repeat for more.", "TIME")] = None,
+    weights: Annotated[
+        Text, flag("Such as a cell's area; 1 by default.", "NUMBER|COLUMN|mean")
+    ] = None,
+    by: Annotated[Text, flag("A total for each level of this.", "COLUMN")] = None,
+    where: Where,
+    output: Output,
+    form: Format,
+) -> None:
+    """Sum the signal over places at each time, as for a survey's index.
+
+    --out takes .csv and .nc. Without it, the table is printed.
+    """
+    from stjax.cli import predicting
+
+    predicting.total(saved, times, weights, by, where, form, output)
 
 
 @_command

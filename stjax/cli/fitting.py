@@ -10,6 +10,7 @@ import stjax as st
 from stjax.cli import console, inputs, model_file, outputs
 from stjax.cli.options import Choosing, Fitting, Format, Layout, Output
 from stjax.saving import model_text
+from stjax.selection.domains import Domains
 
 
 def fit(
@@ -25,11 +26,16 @@ def fit(
     """`changes` are the flags that stand for arguments of `st.Model`."""
     if not choosing.auto and (choosing.budget is not None or choosing.covariate):
         raise ValueError("--budget and --covariate go with --auto")
+    domains = Domains(choosing.mesh, choosing.graph)
+    if described is not None and domains != Domains():
+        raise ValueError("--mesh and --graph choose the components, which --model already gives")
     files = inputs.files(paths)
     path = files[0]
     saved = Path((path.name.removesuffix(".gz").rpartition(".")[0] or path.name) + ".stjax")
     kinds = (".stjax", *outputs.TABLES, ".png", ".html", ".toml")
-    destination = outputs.Destination(output, kinds, [*files, layout.sites, described], saved)
+    destination = outputs.Destination(
+        output, kinds, [*files, layout.sites, described, choosing.graph], saved
+    )
     given = {name: value for name, value in changes.items() if value is not None}
     description = None if described is None else model_file.read(described, **given)
     with console.stage(f"reading {path.name}"):
@@ -41,7 +47,7 @@ def fit(
             stated = {} if described is None else model_file.stated(described)
             found = _chosen(data, stated | given | fitting.given(), choosing)
         else:
-            model, options = description or model_file.default(data, **given)
+            model, options = description or model_file.default(data, domains, **given)
             found = st.fit(model, data, progress=progress(), **options | fitting.given())
     table = found.table().rename_axis("parameter")
     writers = {
@@ -74,7 +80,9 @@ def _chosen(data: Any, given: dict[str, Any], choosing: Choosing) -> st.Fit:
         given["covariates"] = [] if choosing.covariate == ["none"] else choosing.covariate
     if choosing.budget is not None:
         given["budget"] = choosing.budget
-    return st.auto(data, progress=progress(), quiet=True, **given)
+    return st.auto(
+        data, progress=progress(), quiet=True, mesh=choosing.mesh, graph=choosing.graph, **given
+    )
 
 
 def _model_file(found: Any) -> str:

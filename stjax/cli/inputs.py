@@ -25,7 +25,7 @@ def arguments(form: Format) -> dict[str, Any]:
         "time": _time(form.time),
         "header": _lines(form.header),
         "names": _split([form.names] if form.names else None),
-        "coords": _split(form.coords),
+        "coords": [] if form.coords == ["none"] else _split(form.coords),
         "missing": [] if form.missing == ["none"] else form.missing or None,
         "delimiter": "\t" if delimiter in ("tab", r"\t") else delimiter,
         "sheet": int(sheet) if sheet and re.fullmatch(r"\d\d?", sheet) else sheet,

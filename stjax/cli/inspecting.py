@@ -11,6 +11,7 @@ from stjax.cli import console, inputs
 from stjax.cli.options import Format, Layout
 from stjax.data.labels import listing
 from stjax.data.times import show
+from stjax.data.unplaced import UNPLACED
 from stjax.io import account
 
 _MOST_OF_A_TOPIC = 6
@@ -67,7 +68,7 @@ def _facts(data: Any) -> dict[str, Any]:
         "last": None if data.times is None else show(data.times.max()),
         "step": None if step is None else str(getattr(step, "freqstr", step)),
         "sites": [] if data.sites is None else list(dict.fromkeys(data.sites)),
-        "coordinates": {n: [float(a.min()), float(a.max())] for n, a in axes if n != "unplaced"},
+        "coordinates": {n: [float(a.min()), float(a.max())] for n, a in axes if n not in UNPLACED},
         "variables": variables,
         "covariates": [name for name in data.covariate_names if name not in data.coord_names],
     }

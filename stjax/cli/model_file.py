@@ -3,16 +3,18 @@
 import difflib
 import inspect
 import tomllib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import stjax as st
 from stjax.models.hurdle import Hurdle
 from stjax.saving.schema import PARTS, SETTINGS
+from stjax.selection.domains import NO_DOMAINS, Domains
 from stjax.selection.moves import MOST_PLACES, Layout, first_parts
 
 KINDS = {name: part.kind for name, part in PARTS.items() if hasattr(st, name) and name != "Sites"}
-_HOLD_PARTS = ("space", "time", "basis", "kernel", "kernels", "counts")
+_HOLD_PARTS = ("space", "time", "basis", "kernel", "kernels", "counts", "part")
 _OF_A_HURDLE = ("presence", "amount")
 _ESTIMATE = "estimate"
 _MOST_BYTES = 10_000_000
@@ -25,12 +27,15 @@ class Description(NamedTuple):
     options: dict[str, Any]
 
 
-def default(data: Any, **changes: Any) -> Description:
+def default(data: Any, domains: Domains = NO_DOMAINS, **changes: Any) -> Description:
     """The model for data that come with none, with these arguments of `st.Model`."""
-    parts = first_parts(Layout.of(data))
-    model = st.Model(parts if len(parts) > 1 else parts["field"], **changes)
+    parts = first_parts(layout := Layout.of(data))
+    model = st.Model(parts, **changes)
     gaussian = model.family is None and model.floor is None and not data.is_censored
-    large = len(data.coords) > MOST_PLACES and gaussian
+    start = domains.start(data, layout, gaussian)
+    parts = start.parts if start else parts
+    model = st.Model(parts if len(parts) > 1 else parts["field"], **changes)
+    large = len(data.coords) > MOST_PLACES and gaussian and not start
     return Description(model, {"solver": "neighbours"} if large else {})
 
 
@@ -42,7 +47,7 @@ def read(path: Path, **changes: Any) -> Description:
             f"{path.name} holds two models, so --{next(iter(changes))} could mean either; set it "
             "in the file, under [presence] or [amount]"
         )
-    document |= changes
+    document = _beside(path, document) | changes
     try:
         options = _fit_options(document.pop("fit", {}))
         return Description(_model(document), options)
@@ -56,6 +61,8 @@ def stated(path: Path) -> dict[str, Any]:
     if not isinstance(model, st.Model):
         raise ValueError(f"--auto cannot add to {type(model).__name__}, which is not a Model")
     keys = set(_document(path)) - {"fit", "kind", "component", "coefficients"} | {"components"}
+    if model.tied:
+        raise ValueError("--auto takes no tied parameters; fit this model as it stands")
     return {key: getattr(model, key) for key in keys} | options
 
 
@@ -71,6 +78,17 @@ def _document(path: Path) -> dict[str, Any]:
         return tomllib.loads(content.decode("utf-8-sig"))
     except (ValueError, RecursionError) as error:
         raise ValueError(f"{path.name} is not a model file in UTF-8 TOML: {error}") from None
+
+
+def _beside(path: Path, node: Any) -> Any:
+    """With each file of neighbours looked for beside the model file, if it is there."""
+    if not isinstance(node, dict):
+        return node
+    found = {key: _beside(path, value) for key, value in node.items()}
+    for key in ("graph", "pairs"):
+        if isinstance(found.get(key), str) and (near := path.parent / found[key]).is_file():
+            found[key] = str(near)
+    return found
 
 
 def _fit_options(table: Any) -> dict[str, Any]:
@@ -160,9 +178,21 @@ def _argument(key: str, value: Any, place: str) -> Any:
         return [_part(member, f"{place}.{index}") for index, member in enumerate(value)]
     if key == "kernels" and isinstance(value, dict):
         return {name: _part(member, f"{place}.{name}") for name, member in value.items()}
+    if key == "tied" and isinstance(value, dict):
+        return dict(_dotted(value))
     if key in _HOLD_PARTS or isinstance(value, dict):
         return _part(value, place)
     return None if value == _ESTIMATE else value
+
+
+def _dotted(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """TOML reads a key with dots, unless it is quoted, as tables within tables."""
+    for key, value in table.items():
+        yield from (
+            _dotted(value, f"{prefix}{key}.")
+            if isinstance(value, dict)
+            else [(prefix + key, value)]
+        )
 
 
 def _check_keys(table: dict[str, Any], known: Any, owner: str) -> None:

@@ -27,7 +27,9 @@ class Format:
         Texts, flag("The time column, its parts as A,B or year=A,day=B, or 'none'.", "COLUMN")
     ] = None
     site: Annotated[Text, flag("The column of station ids; A+B joins several.", "COLUMN")] = None
-    coords: Annotated[Texts, flag("The coordinate columns, such as lon,lat.", "X,Y")] = None
+    coords: Annotated[Texts, flag("The coordinate columns, such as lon,lat, or 'none'.", "X,Y")] = (
+        None
+    )
     lonlat: Annotated[
         bool | None, flag("Whether the coordinates are degrees.", None, "--lonlat/--planar")
     ] = None
@@ -105,13 +107,17 @@ class Fitting:
 
 @dataclasses.dataclass(frozen=True)
 class Choosing:
-    """The options of `st.auto`."""
+    """The options of `st.auto`. The last two also serve the default model."""
 
     auto: Annotated[bool, flag("Choose the model from the data.", None, "--auto")] = False
     budget: Annotated[float | None, flag("For --auto; 600 by default.", "SECONDS")] = None
     covariate: Annotated[
         Texts, flag("One that --auto may use; repeat for more, or 'none'.", "COLUMN")
     ] = None
+    mesh: Annotated[float | None, flag("Put the fields on a mesh with this cutoff.", "LENGTH")] = (
+        None
+    )
+    graph: Annotated[Path | None, flag("Pairs of neighbouring districts, as CSV.", "FILE")] = None
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """`stjax predict`, `forecast` and `cv`."""
 
+import contextlib
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -32,26 +33,59 @@ def predict(
     saved: Path,
     times: list[str] | None,
     lead: int | None,
+    shown: dict[str, Any],
+    risk: float | None,
     where: Where,
     form: Format,
     output: Output,
 ) -> None:
+    """`shown` holds any `parts` and `scale`."""
+    if risk is not None and (shown or where.noise or where.median):
+        raise ValueError("--risk goes with none of --part, --link, --noise and --median")
     destination = outputs.Destination(output, _KINDS, [saved, where.at, where.covariates])
     fit = inputs.saved_fit(saved)
     series = bool(where.station) and isinstance(fit.data, st.Panel)
     when = targets.times_of(times, fit.data) if times else None
     at, when, covariates = _request(fit.data, when, where, form, destination, series=series)
     with console.stage("predicting"):
-        if at is None and not times and lead is None and covariates is None:
+        options: dict[str, Any] = {"times": when, "lead": lead, "covariates": covariates}
+        if risk is not None:
+            options |= {"level": where.level, "parameter_error": where.parameter_error}
+            found = fit.relative_risk(at, limit=risk, **options)
+        elif at is None and not (times or shown) and lead is None and covariates is None:
             found = fit.smooth(**where.intervals())
         else:
-            options = {"times": when, "lead": lead, "covariates": covariates}
-            found = fit.predict(at, **options, **where.intervals())
+            found = fit.predict(at, **options, **shown, **where.intervals())
 
     def draw(ax: Any, site: Any) -> None:
         st.plot.series(found, site, data=fit.data, variable=where.variable, ax=ax)
 
     _deliver(destination, found, fit.data, where, draw if series else None)
+
+
+def total(
+    saved: Path,
+    times: list[str] | None,
+    weights: str | None,
+    by: str | None,
+    where: Where,
+    form: Format,
+    output: Output,
+) -> None:
+    destination = outputs.Destination(output, outputs.TABLES, [saved, where.at, where.covariates])
+    if where.noise or where.median:
+        raise ValueError("a total is the mean of the signal, so it takes no --noise or --median")
+    fit = inputs.saved_fit(saved)
+    when = targets.times_of(times, fit.data) if times else None
+    at, when, covariates = _request(fit.data, when, where, form, destination, series=True)
+    options = {"level": where.level, "parameter_error": where.parameter_error}
+    with contextlib.suppress(TypeError, ValueError):
+        weights = float(weights)  # pyright: ignore[reportArgumentType, reportAssignmentType]
+    with console.stage("summing"):
+        found = fit.total(at, weights, by, times=when, covariates=covariates, **options)
+    facts = {"level": where.level, "method": found.attrs["method"]}
+    writers = {".nc": outputs.netcdf_of(lambda: found)}
+    destination.deliver_rows(lambda: found.to_dataframe().reset_index(), writers, facts)
 
 
 def forecast(saved: Path, count: int, where: Where, form: Format, output: Output) -> None:

@@ -224,6 +224,17 @@ class Index:
             other.time = self.time
         return other
 
+    def without(self, name: str) -> Self:
+        """Less one covariate."""
+        levels = {k: v for k, v in self.labels.levels.items() if k != name}
+        kept = {k: v for k, v in self.covariates.items() if k != name}
+        found, own = self.changed(covariates=kept, levels=levels), self.layout
+        by_site, timed = (
+            tuple(k for k in names if k != name) for names in (own.by_site, own.timed)
+        )
+        found.layout = own._replace(by_site=by_site, timed=timed, text=own.text - {name})
+        return found
+
     def at_places(self, rows: np.ndarray, sites: pd.Index | None = None) -> Self:
         """The places at `rows`, which `sites` may rename; -1 is one of which nothing is known."""
         labels = self.labels

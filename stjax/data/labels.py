@@ -16,6 +16,7 @@ from stjax.data.clock import Clock
 from stjax.data.covariates import as_covariate
 from stjax.data.times import TimeAxis
 from stjax.numerics.arrays import Numbers
+from stjax.space.polygons import Shapes
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -28,6 +29,8 @@ class Labels:
         step: The `Step` of a grid. For a list, whatever was given as its step.
         sites: One for each place. A list may repeat them, or have none.
         levels: For each covariate that is text, the sorted texts that its codes stand for.
+        shapes: The polygons of the sites by name, if they came with any. They are no part of the
+            `digest`, as no compiled program rests on them.
     """
 
     listed: bool
@@ -36,6 +39,7 @@ class Labels:
     sites: pd.Index | None
     variables: pd.Index
     levels: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    shapes: Shapes | None = None
 
     @classmethod
     def none(cls, sites: pd.Index | None = None) -> "Labels":

@@ -23,6 +23,7 @@ from stjax.data.labels import (
 from stjax.data.limits import max_rows
 from stjax.data.readings import Data, keeping_flags
 from stjax.data.times import regular_axis, show
+from stjax.data.unplaced import UNPLACED, stand_ins
 from stjax.numerics.arrays import Numbers, is_traced
 
 if TYPE_CHECKING:
@@ -40,7 +41,7 @@ class Panel(Data):
 
     Args:
         values: `(time, site[, variable])`. NaN is a gap.
-        coords: `(site, axis)` with 1 to 3 axes.
+        coords: `(site, axis)` with 1 to 3 axes; or `None`, for districts that only have names.
         lonlat: Whether `coords` are longitude and latitude in degrees; by default, only if they
             are a table whose columns are so named.
         times: Dates, periods or numbers, in any order. Absent times become rows of gaps.
@@ -58,7 +59,7 @@ class Panel(Data):
     def __init__(
         self,
         values: Any,
-        coords: Any,
+        coords: Any = None,
         *,
         lonlat: bool = arguments.UNSAID,
         times: Any = None,
@@ -93,6 +94,8 @@ class Panel(Data):
         if "variable" in own and has_names(own["variable"]):
             variables = own["variable"]
         variables = arguments.variable_names(variables, n_variables)
+        if coords is None:
+            coords, coord_names = stand_ins(sites), UNPLACED
         coords, names = arguments.as_coords(coords, places, lonlat, coord_names)
 
         per_site = {} if site_table is None else table_covariates(site_table, sites)

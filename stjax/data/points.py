@@ -16,6 +16,7 @@ from stjax.data.labels import Labels, check_coordinates, find, listing
 from stjax.data.panel import Panel
 from stjax.data.readings import Data, keeping_flags
 from stjax.data.times import as_times, show
+from stjax.data.unplaced import UNPLACED, stand_ins
 from stjax.numerics.arrays import Numbers, as_float, is_traced, namespace
 
 
@@ -27,7 +28,7 @@ class Points(Data):
 
     Args:
         values: `(point[, variable])`. NaN is a gap, and `None` makes targets to predict at.
-        coords: `(point, axis)` with 1 to 3 axes.
+        coords: `(point, axis)` with 1 to 3 axes; or `None`, where `sites` name districts.
         times: A date or a number for each point, in any order; `None` for one moment.
         lonlat: Whether `coords` are longitude and latitude in degrees; by default, only if they
             are a table whose columns are so named.
@@ -43,7 +44,7 @@ class Points(Data):
     def __init__(
         self,
         values: Any,
-        coords: Any,
+        coords: Any = None,
         times: Any = None,
         lonlat: bool = arguments.UNSAID,
         covariates: Any = None,
@@ -57,6 +58,8 @@ class Points(Data):
         tables = (x for x in (values, coords) if isinstance(x, pd.Series | pd.DataFrame))
         rows = next((table.index for table in tables), None)
         coords, times, sites = (arguments.in_order_of(rows, x) for x in (coords, times, sites))
+        if coords is None:
+            coords, coord_names = stand_ins(sites), UNPLACED
         coords = arguments.coordinate_table(coords)
         lonlat = arguments.in_degrees(coords, lonlat)
         coords, names = _coordinates(coords, lonlat, coord_names)

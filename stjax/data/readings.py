@@ -17,6 +17,7 @@ from stjax.data.guards import Guards, Key
 from stjax.data.index import Index, frozen
 from stjax.data.labels import listing
 from stjax.numerics.arrays import Numbers, is_traced, namespace
+from stjax.space.polygons import Shapes
 
 Edit = TypeVar("Edit", bound=Callable[..., "Data"])
 
@@ -176,6 +177,11 @@ class Data(abc.ABC):
     def variables(self) -> pd.Index:
         """The names of the variables."""
         return self.index.labels.variables
+
+    @property
+    def shapes(self) -> Shapes | None:
+        """The polygons of the sites by name, as lists of rings, if they were read with any."""
+        return self.index.labels.shapes
 
     @property
     def lonlat(self) -> bool:

@@ -20,6 +20,7 @@ from stjax.data.index import Index
 from stjax.data.labels import listing
 from stjax.data.stations import number_places, number_traced_places
 from stjax.data.times import show
+from stjax.data.unplaced import UNPLACED
 from stjax.numerics.arrays import Numbers, is_traced, namespace
 from stjax.space import longitudes
 
@@ -163,6 +164,12 @@ class Targets:
         for name in ("times", "time"):
             vars(other).pop(name, None)
         other._times, other._steps, other._found = None, steps, {}
+        return other
+
+    def holding(self, columns: dict[str, Column]) -> Self:
+        """With these values in place of any that the covariates so named would have."""
+        other = copy.copy(self)
+        other._found = self._found | columns
         return other
 
     def has(self, name: str) -> bool:
@@ -310,6 +317,7 @@ class Targets:
     def coordinates(self) -> dict[str, Any]:
         """The labels of results."""
         places = zip(self.origin.coord_names, np.array(self.index.coords).T, strict=True)
+        places = [] if self.origin.coord_names == UNPLACED else places
         labels = {"time": self.times, "site": self.index.labels.sites}
         variables = {"variable": self.origin.labels.variables.rename("variable")}
         if self.listed:

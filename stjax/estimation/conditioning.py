@@ -9,6 +9,7 @@ from stjax.models.pairs import why_no_pairs
 from stjax.models.problem import Problem, bounds, has_bounds, noise_variance, observe
 from stjax.numerics.linalg import NEAR_SINGULAR, lost_digits
 from stjax.solvers.joint import Joint
+from stjax.space.markov import markov_kernels
 
 _MOST_SITES = 1500
 """Only so many are examined. A part of a matrix is never worse conditioned than the whole."""
@@ -16,7 +17,7 @@ _MOST_SITES = 1500
 
 def near_singular(model: Model, problem: Problem) -> str | None:
     """What to tell the user, if it is."""
-    if model.family is not None:
+    if model.family is not None or model.has_effects or markov_kernels(model):
         return None
     if has_bounds(model, problem):  # A bound has a variance of its own, which acts as noise.
         problem = problem.with_values(np.where(bounds(model, problem) == 0, problem.values, np.nan))

@@ -15,7 +15,8 @@ from stjax.numerics.arrays import is_traced, namespace
 from stjax.numerics.optimize import Curvature, Minimum, Point
 from stjax.numerics.parameters import parameters, replace, with_parameters
 from stjax.numerics.unconstrained import Free
-from stjax.solvers.criteria import Criterion
+from stjax.solvers.criteria import Criterion, Tangent
+from stjax.solvers.solver import Stepwise
 
 
 class Options(NamedTuple):
@@ -131,6 +132,11 @@ class Estimator(eqx.Module):
         """The loss and its gradient, compiled."""
         return _point(self, x, problem)
 
+    def _point_by(self, stepwise: Stepwise, x: Any) -> Point:
+        bare = replace(self, criterion=None)
+        tangent = Tangent(stepwise(_model_at(bare, x), x[self.size :]))
+        return _point(replace(bare, criterion=tangent), x, None)
+
     def run(
         self,
         problem: Any,
@@ -157,10 +163,11 @@ class Estimator(eqx.Module):
             problem = jax.tree.map(lambda x: jax.device_put(x) if eqx.is_array(x) else x, problem)
         own = replace(self, criterion=self.criterion.prepare(self.model, problem))
         compiled, best = own._for_compiling(), np.inf
+        stepwise = None if traced else own.criterion.stepwise(self.model, problem)
 
         def function(x: Any) -> Point:
             nonlocal compiled, best
-            point = compiled.point(x, problem)
+            point = compiled._point_by(stepwise, x) if stepwise else compiled.point(x, problem)
             if not traced:
                 point = jax.tree.map(np.asarray, point)
                 if point.loss < best:
@@ -272,6 +279,11 @@ def _point(estimator: Estimator, x: Array, problem: Any) -> Point:
         x, problem
     )
     return Point(x, loss, gradient, reported, extra)
+
+
+@compiling.jit
+def _model_at(estimator: Estimator, x: Array) -> Any:
+    return estimator.model_at(x)
 
 
 @compiling.jit

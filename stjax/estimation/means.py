@@ -8,6 +8,7 @@ import numpy as np
 
 from stjax.estimation.report import Report
 from stjax.models.component import Component
+from stjax.models.effects import Smooth
 from stjax.models.encoder import Encoder
 from stjax.models.model import Model
 from stjax.models.pairs import prior_variance
@@ -25,6 +26,8 @@ _prior_variance = compiling.jit(prior_variance)
 def is_stationary(part: Component, problem: Problem) -> bool:
     """Whether it says what its values are like without being told where they start."""
     part = part.unscaled
+    if isinstance(part, Smooth):  # Its prior only stands for a penalty, and nobody believes it.
+        return False
     if pair := part.separable() or part.low_rank():
         return pair[1].stationary and not part.input_names
     diffuse = problem.events is None and part.markov and part.outline(problem.sites)[1]

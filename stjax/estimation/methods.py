@@ -1,12 +1,10 @@
 """The criterion that each `method` names."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from stjax.estimation.estimator import Estimator, Options
 from stjax.estimation.weak_prior import weak_prior_for
-from stjax.models.grid import Grid
+from stjax.models.encoder import Encoder
 from stjax.models.model import Model
 from stjax.models.problem import Problem, has_bounds
 from stjax.numerics.parameters import replace
@@ -23,15 +21,17 @@ def criterion(
     problem: Problem,
     options: Options,
     passes: float | None = None,
-    grid: Callable[[], Grid | None] | None = None,
+    encoder: Encoder | None = None,
 ) -> Criterion:
     """The criterion that the options name, for a bound model. The rest is as in `solver_for`."""
     method = options.method
     check_method(model, problem, method)
     if method not in ("ml", "reml"):
+        if model.has_effects or model.cell_covariates:
+            raise ValueError(f"method={method!r} takes no random effects or scaling; use 'ml'")
         return lattice_criterion(model, problem, method, options.solver)
     solver = solver_for(
-        model, problem, options.solver, passes, grid=grid, approximation=options.approximation
+        model, problem, options.solver, passes, encoder=encoder, approximation=options.approximation
     )
     return Likelihood(solver, method == "reml")
 
@@ -45,7 +45,7 @@ def estimator_for(
 ) -> Estimator:
     """The search that the options name, from the model's values."""
     chosen = criterion(model, problem, options, passes)
-    if isinstance(solver := getattr(chosen, "solver", None), Neighbours):
+    if isinstance(chosen, Likelihood) and isinstance(solver := chosen.solver.core, Neighbours):
         options = options._replace(solver=solver.text)
     estimator = Estimator.of(model, chosen, to_terms, options)
     return replace(estimator, weak_prior=weak_prior_for(model, problem, options))
@@ -63,9 +63,9 @@ def check_method(model: Model, problem: Problem, method: str) -> None:
 
 
 def posterior_solver(
-    model: Model, problem: Problem, options: Options, grid: Callable[[], Grid | None] | None = None
+    model: Model, problem: Problem, options: Options, encoder: Encoder | None = None
 ) -> Solver:
     """The block filter is the one method of a lattice that predicts as well as estimates."""
     check_method(model, problem, options.method)
-    settings = {"posterior": True, "grid": grid, "approximation": options.approximation}
+    settings = {"posterior": True, "encoder": encoder, "approximation": options.approximation}
     return block_solver(options.method) or solver_for(model, problem, options.solver, 1, **settings)

@@ -27,6 +27,7 @@ from stjax.numerics.progress import progress_bar
 from stjax.solvers import costs
 from stjax.solvers.criteria import Likelihood
 from stjax.solvers.posterior import SINGULAR
+from stjax.space.markov import markov_kernels
 
 _PATIENCE = 120
 """Evaluations for a fit by EP that may well fail, and that has a fit by Laplace to fall back on."""
@@ -75,7 +76,7 @@ class Setup(NamedTuple):
         `once` says that it serves a single fit, for which the wait for the compiler matters.
         """
         encoder = Encoder(model, data)
-        problem, variables = encoder.problem(data), len(data.variables)
+        model, problem, variables = encoder.model, encoder.problem(data), len(data.variables)
         observed, terms = int(np.isfinite(data.values).sum()), len(encoder.trend.names) * variables
         data_checks.check_distinct(model, data, problem)
         check_bounds_leave_a_trend(model, problem, encoder, data)
@@ -152,6 +153,7 @@ class Setup(NamedTuple):
             data_checks.offset_warning(model, problem),
             separation_warning(model, problem, encoder, encoder.origin),
             self._trend_warning(model),
+            *dict.fromkeys(kernel.doubt(problem.sites) for kernel in markov_kernels(model)),
         )
         return fitted.with_remarks(problems=doubts)
 

@@ -16,6 +16,7 @@ from stjax.numerics.optimize import Curvature, Point
 from stjax.numerics.parameters import parameters, replace, with_parameters
 from stjax.solvers.criteria import Likelihood
 from stjax.solvers.neighbours.solver import Neighbours, as_neighbours
+from stjax.solvers.requested import solver_for
 
 
 def has_stages(estimator: Estimator) -> bool:
@@ -77,11 +78,15 @@ def doubling(
     spread = {k: np.nan_to_num(report.spread[k]) for k in values}
     if not any(x.any() for x in spread.values()):
         return np.nan, text
-    reml, double = report.method == "reml", Neighbours(2 * solver.count, solver.block)
-    score = _score(Likelihood(double.for_search(model, problem), reml), model, problem, values)
+
+    def score_by(solver: Neighbours) -> Any:
+        chosen = Likelihood(solver_for(model, problem, solver), report.method == "reml")
+        return _score(chosen, model, problem, values)
+
+    double = Neighbours(2 * solver.count, solver.block)
+    score = score_by(double)
     if penalised:
-        own = _score(Likelihood(solver.for_search(model, problem), reml), model, problem, values)
-        score = jax.tree.map(np.subtract, score, own)
+        score = jax.tree.map(np.subtract, score, score_by(solver))
     step = sum(np.tensordot(np.asarray(score[k]), x, x.ndim - 1) for k, x in spread.items())
     moves = {
         k: np.max(abs(x @ step) / np.maximum(np.linalg.norm(x, axis=-1), 1e-300))

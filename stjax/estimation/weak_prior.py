@@ -18,6 +18,7 @@ from stjax.models.pairs import as_seen_from
 from stjax.models.problem import Problem
 from stjax.numerics.parameters import parameters
 from stjax.solvers.ep.adequacy import MOSTLY, share_at_the_ends
+from stjax.space.markov import nominal
 from stjax.space.sites import Sites
 
 NOTE = (
@@ -71,7 +72,9 @@ class WeakPrior(eqx.Module):
 
     def __call__(self, model: Model) -> Array:
         values, total = {p.name: p.value for p in parameters(model)}, jnp.zeros(())
-        for part in as_seen_from(self.sites, [model.components[k] for k in self.components]):
+        for part in as_seen_from(
+            self.sites, [nominal(model.components[k]) for k in self.components]
+        ):
             variance = part.prior_variance(self.sites, self.sites, 1)
             sd = jnp.sqrt(variance.reshape(-1, variance.shape[-1]).mean(axis=0))
             total += (sd - jnp.log(sd)).sum()

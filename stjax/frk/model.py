@@ -65,6 +65,10 @@ class AdaptiveFRK(eqx.Module):
     offset: ClassVar[None] = None
     floor: ClassVar[None] = None
     step_is_elapsed: ClassVar[None] = None
+    fixed_trend: ClassVar[None] = None
+    parts: ClassVar[tuple[()]] = ()
+    cell_covariates: ClassVar[tuple[()]] = ()
+    factors: ClassVar[tuple[()]] = ()
     ridge: Any = parameter(Positive())
     rho_trend: Any = parameter(Positive(or_zero=True))
     rho_cov: Any = parameter(Positive(or_zero=True))

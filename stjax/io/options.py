@@ -92,6 +92,11 @@ class Options:
         return [name for name in SCOPES if listed(getattr(self, name))]
 
     @property
+    def unplaced(self) -> bool:
+        """Whether `coords=[]` says that the sites have no coordinates."""
+        return self.coords is not None and not listed(self.coords)
+
+    @property
     def masks(self) -> bool:
         """Whether numbers may stand for gaps, which `missing=[]` denies."""
         return self.missing is None or bool(listed(self.missing))

@@ -46,7 +46,7 @@ def table_of_places(source: Any, coords: Sequence[str] = ()) -> pd.DataFrame | N
     if content is None or content.get("type") not in ("FeatureCollection", "Feature"):
         return None
     try:
-        table = geojson.as_frame(content, _WHERE)
+        table = geojson.as_frame(content, _WHERE, areas=False)
     except geojson.NotPoints:
         if isinstance(source, pd.DataFrame) and coordinate_pairs(source.columns):
             return None

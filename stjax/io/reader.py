@@ -26,6 +26,7 @@ from stjax.io.places import load_places
 from stjax.io.qualifiers import exported_as_signed
 from stjax.io.readings import Readings
 from stjax.io.several import expanded, joined_tables, name_unused_keys
+from stjax.io.shapes import with_shapes
 from stjax.io.stacking import compare_units, joined_datasets
 from stjax.io.tables.building import as_table
 from stjax.io.tables.table import Table
@@ -69,7 +70,7 @@ def read(
             Dataset or a DataArray. Or several: a list, a pattern such as `"data/*.csv"`, or a dict
             by station.
         sites: A table of stations with coordinates and covariates, in any of those forms or as
-            GeoJSON. Not needed if `source` has coordinates.
+            GeoJSON, whose polygons are kept. Not needed if `source` has coordinates.
         value: The column or columns of readings in a long table; the others become covariates.
             For a wide table, a name for its variable. Where a column names the variables, some
             of those.
@@ -81,6 +82,7 @@ def read(
         only: The rows to read, by what their columns hold, as `{"POC": 1}`. For xarray data,
             the cells, by what other variables hold.
         coords: The coordinate columns. By default longitude and latitude, or else x and y.
+            `[]` says that there are none, as for districts whose neighbours are known.
         lonlat: Whether the coordinates are degrees, if their names do not say.
         step: The time step, such as `"1h"`, `"1D"`, `"MS"` or a number.
         dayfirst: Whether 01/02/2005 is in February.
@@ -132,7 +134,8 @@ def read(
         if sites is not None:
             shared = dataclasses.replace(options, **dict.fromkeys(OF_ONE_FILE))
             stations = load_places(sites, "the table of sites", shared)
-        return _panel_or_points(*_readings(source, stations, value, options), options)
+        data = _panel_or_points(*_readings(source, stations, value, options), options)
+        return with_shapes(data, stations)
 
 
 def _panel_or_points(name: str, found: Readings | Records, options: Options) -> Panel | Points:

@@ -17,9 +17,10 @@ from stjax.data.columns import (
     pick,
 )
 from stjax.data.labels import check_coordinates
+from stjax.data.unplaced import UNPLACED, stand_ins
 from stjax.io.account import applied, checking, guess, note
 from stjax.io.doubts import doubt_places
-from stjax.io.formats.geojson import FEATURE_ID
+from stjax.io.formats.geojson import FEATURE_ID, SHAPE
 from stjax.io.options import Options
 from stjax.io.places import load_places
 from stjax.io.tables import cells
@@ -85,7 +86,9 @@ def sites_in(table: Table) -> pd.DataFrame:
         check_coordinates(frame[list(axes)].to_numpy(), frame.index, degrees)
     except ValueError as error:
         raise ValueError(f"{where}: {error}") from None
-    return frame
+    if SHAPE in frame:
+        guess(f"{where} holds polygons, which are taken at their centroids")
+    return frame.drop(columns=SHAPE, errors="ignore")
 
 
 def check_rows(table: Table, found: Coordinates, places: np.ndarray, remedy: str = "") -> None:
@@ -167,10 +170,10 @@ def possible_ids(sites: Table | None) -> set[str]:
 
 
 def unplaced(ids: Any) -> Stations:
-    """Stations with no known places, so that a file can be inspected by itself."""
+    """Stations with no known places: districts, or those of a file that is inspected by itself."""
     note("coordinates", "none; give a table of stations with sites=")
-    frame = pd.DataFrame({"unplaced": np.arange(len(ids), dtype=float)}, pd.Index(list(ids)))
-    return Stations(frame, Coordinates(("unplaced",), False), "the stations")
+    frame = pd.DataFrame(stand_ins(ids), pd.Index(list(ids)), list(UNPLACED))
+    return Stations(frame, Coordinates(UNPLACED, False), "the stations")
 
 
 def match(ids: Any, stations: Stations, where: str, unlocated: str) -> np.ndarray:
@@ -217,7 +220,7 @@ def _loosely(name: str) -> str:
 
 
 def _id_column(table: Table, coordinates: Coordinates, wanted: set[str]) -> str | None:
-    others = [name for name in table.columns if name not in coordinates.names]
+    others = [name for name in table.columns if name not in (*coordinates.names, SHAPE)]
     if table.options.site is not None and (given := named(others, (key(table.options.site),))):
         return given[0]
     usual = named(others, SITE_NAMES)

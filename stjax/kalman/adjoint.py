@@ -20,7 +20,7 @@ from stjax.kalman.gains import Gains, sweeps
 from stjax.kalman.operators import Matrix, Operator, Repeated, apply, is_scalar
 from stjax.kalman.statespace import System
 from stjax.numerics.derivatives import with_gradient
-from stjax.numerics.gls import Profile, profile
+from stjax.numerics.gls import Flat, Profile, profile
 from stjax.numerics.linalg import TINY, diagonal, outer, product, transpose
 
 TAPE_BYTES = 2**28
@@ -133,7 +133,7 @@ def _segments(system: System, seen: Mask) -> int:
 
 
 def _value_and_gradient(
-    inputs: _Arguments, seen: Mask, flat: int, steady: bool
+    inputs: _Arguments, seen: Mask, flat: Flat, steady: bool
 ) -> tuple[Profile, Any]:
     system, columns, extra = inputs
     segments = _segments(system, seen)
@@ -148,7 +148,7 @@ def _value_and_gradient(
 
 
 def _in_segments(
-    inputs: _Arguments, seen: Mask, flat: int, steady: bool, segments: int
+    inputs: _Arguments, seen: Mask, flat: Flat, steady: bool, segments: int
 ) -> tuple[Profile, Array, Adjoint]:
     """Keep only the state at the start of each segment, and filter it again on the way back."""
     system, columns, extra = inputs
@@ -182,7 +182,7 @@ def _in_segments(
     return result, mixing, Adjoint(constant, varying, score, info, scores, errors)
 
 
-def _value(inputs: _Arguments, seen: Mask, flat: int, steady: bool) -> Profile:
+def _value(inputs: _Arguments, seen: Mask, flat: Flat, steady: bool) -> Profile:
     system, columns, extra = inputs
     if _segments(system, seen) > 1:
         return _value_and_gradient(inputs, seen, flat, steady)[0]  # jit drops the backward pass
@@ -197,7 +197,7 @@ def likelihood(
     system: System,
     columns: Array,
     seen: Mask,
-    flat: int,
+    flat: Flat,
     *,
     extra: Array | None = None,
     steady: bool = True,

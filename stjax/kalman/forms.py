@@ -13,7 +13,7 @@ from stjax.kalman.forward import Mask, Pass, run_filter
 from stjax.kalman.parallel import parallel_likelihood, parallel_states, run_parallel
 from stjax.kalman.square_root import run_square_root, square_root_states
 from stjax.kalman.statespace import System
-from stjax.numerics.gls import Profile, profile
+from stjax.numerics.gls import Flat, Profile, profile
 
 
 class Moments(NamedTuple):
@@ -52,7 +52,7 @@ class Form(eqx.Module):
     """Whether a huge initial variance costs accuracy."""
 
     @abc.abstractmethod
-    def likelihood(self, system: System, columns: Array, seen: Mask, flat: int) -> Profile:
+    def likelihood(self, system: System, columns: Array, seen: Mask, flat: Flat) -> Profile:
         """The likelihood of the last column; the first `flat` others are integrated out."""
 
     @abc.abstractmethod
@@ -68,7 +68,7 @@ class Sequential(Form):
 
     steady: bool = eqx.field(static=True, default=True)
 
-    def likelihood(self, system: System, columns: Array, seen: Mask, flat: int) -> Profile:
+    def likelihood(self, system: System, columns: Array, seen: Mask, flat: Flat) -> Profile:
         return adjoint.likelihood(system, columns, seen, flat, steady=self.steady)
 
     def moments(self, system: System, columns: Array, seen: Mask, lead: int | None) -> Moments:
@@ -79,7 +79,7 @@ class Sequential(Form):
 class Parallel(Form):
     """The covariance filter and its adjoint by associative scans: `O(log T)` deep, for GPUs."""
 
-    def likelihood(self, system: System, columns: Array, seen: Mask, flat: int) -> Profile:
+    def likelihood(self, system: System, columns: Array, seen: Mask, flat: Flat) -> Profile:
         return parallel_likelihood((system, columns), seen, flat)
 
     def moments(self, system: System, columns: Array, seen: Mask, lead: int | None) -> Moments:
@@ -92,7 +92,7 @@ class SquareRoot(Form):
 
     loses_digits: ClassVar[bool] = False
 
-    def likelihood(self, system: System, columns: Array, seen: Mask, flat: int) -> Profile:
+    def likelihood(self, system: System, columns: Array, seen: Mask, flat: Flat) -> Profile:
         run, _ = run_square_root(system, columns, seen)
         return profile(run.logdet, run.gram(), flat)[0]
 

@@ -25,7 +25,7 @@ from stjax.kalman.operators import apply, sandwich, to_array, transposed
 from stjax.kalman.riccati import close_loop, join, one_step
 from stjax.kalman.statespace import System
 from stjax.numerics.derivatives import with_gradient
-from stjax.numerics.gls import Profile, profile
+from stjax.numerics.gls import Flat, Profile, profile
 from stjax.numerics.linalg import product, symmetrize
 
 
@@ -148,12 +148,14 @@ def parallel_states(system: System, run: Pass, lead: int | None) -> tuple[Array,
     return advanced(system, predict, (system.mean, system.cov), filtered, lead)
 
 
-def _value(inputs: tuple[System, Array], seen: Mask, flat: int) -> Profile:
+def _value(inputs: tuple[System, Array], seen: Mask, flat: Flat) -> Profile:
     run = run_parallel(*inputs, seen)
     return profile(run.logdet, run.gram(), flat)[0]
 
 
-def _value_and_gradient(inputs: tuple[System, Array], seen: Mask, flat: int) -> tuple[Profile, Any]:
+def _value_and_gradient(
+    inputs: tuple[System, Array], seen: Mask, flat: Flat
+) -> tuple[Profile, Any]:
     system = inputs[0]
     run = run_parallel(*inputs, seen)
     result, mixing = profile(run.logdet, run.gram(), flat)

@@ -14,8 +14,10 @@ from stjax.kalman.operators import to_array
 from stjax.kalman.simulation import simulate_columns
 from stjax.kalman.statespace import StateSpace, add_models
 from stjax.models.estimable import Estimable
-from stjax.numerics.arrays import is_traced
+from stjax.models.gmrf import Gmrf, Loading
+from stjax.numerics.arrays import Numbers, is_traced
 from stjax.numerics.eigenbasis import Modes
+from stjax.numerics.linalg import symmetric_root
 from stjax.space.bases import Basis
 from stjax.space.events import Events
 from stjax.space.kernels import Kernel
@@ -125,6 +127,31 @@ class Component(Estimable):
         """The basis and the process of its `(variable, function)` coefficients, if any."""
         return None
 
+    def gmrf(self) -> Gmrf | None:
+        """Its form for the sparse solver, if it has one."""
+        return None
+
+    def loading(self, events: Events) -> Loading:
+        """With `gmrf`: how the value at each event rests on the unknowns."""
+        raise NotImplementedError(f"{type(self).__name__} has no sparse form")
+
+    @property
+    def is_effect(self) -> bool:
+        """Whether it is a random effect, which has `regressors`."""
+        return False
+
+    def regressors(self, events: Events) -> Float[Array, "event column"]:
+        """With `is_effect`, for one variable: columns whose coefficients are standard normal."""
+        raise NotImplementedError(f"{type(self).__name__} is no random effect")
+
+    @property
+    def unscaled(self) -> "Component":
+        """The component that it is a `scaling` of; by default itself."""
+        return self
+
+    def scaling(self, sites: Sites, steps: int, first: Any = 0) -> Float[Numbers, "#time #site"]:
+        return np.ones((1, 1))
+
     def waves(self) -> Modes | None:
         """The transform of its lattice under which it is independent series, if there is one."""
         return None
@@ -151,6 +178,21 @@ class Component(Estimable):
         return ()
 
     @property
+    def cell_covariates(self) -> tuple[str, ...]:
+        """The names that it reads by `Sites.over_time`. They may change with time."""
+        return ()
+
+    @property
+    def factors(self) -> tuple[str, ...]:
+        """The covariates whose levels it reads."""
+        return ()
+
+    @property
+    def fixed_terms(self) -> tuple[str, ...]:
+        """Terms that it adds to the formula of the trend."""
+        return ()
+
+    @property
     def input_names(self) -> tuple[str, ...]:
         """The time covariates that drive its mean."""
         return ()
@@ -164,7 +206,7 @@ class Component(Estimable):
     def draws_by_matrix(self, sites: Sites) -> bool:
         """Whether `simulate` forms a matrix over all pairs of sites."""
         pair = self.separable()
-        return not (self.low_rank() or (pair and pair[0].white))
+        return not (self.low_rank() or (pair and (pair[0].white or pair[0].markov_field())))
 
     def aligned(self, index: Index) -> Self:
         """The component with anything that it holds by site name in the order of a grid's sites."""
@@ -245,6 +287,28 @@ class Component(Estimable):
         shocks = jax.random.normal(key, (steps, series, count))
         draws = toeplitz.colour(autocov.reshape(steps, series, series), shocks)
         return draws.reshape(steps, len(sites), -1, count)
+
+    def simulate_at(
+        self, key: PRNGKeyArray, events: Events, count: int
+    ) -> Float[Array, "event variable draw"]:
+        """Joint draws at any places and times."""
+        cov = self.covariance(events, events)
+        root = symmetric_root(cov.reshape(len(events) * cov.shape[1], -1))
+        return (root @ jax.random.normal(key, (len(root), count))).reshape(len(events), -1, count)
+
+    def simulate_pair(
+        self,
+        key: PRNGKeyArray,
+        sites: Sites,
+        extra: Sites | None,
+        index: Numbers,
+        targets: Sites,
+        steps: int,
+        count: int,
+    ) -> tuple[Array, Array]:
+        """Joint draws at the sites and at the targets, which `index` finds as in `simulate`."""
+        draws = self.simulate(key, sites, extra, steps, count)
+        return draws[:, : len(sites)], draws[:, index]
 
 
 def check_part(part: Any, kind: type, owner: str, argument: str, example: str) -> None:

@@ -1,9 +1,10 @@
 """From labelled data and targets to the arrays that solvers take, with checks that need labels."""
 
 import contextlib
+import copy
 import functools
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Self, TypeVar
 
 import jax
 import numpy as np
@@ -15,6 +16,8 @@ from stjax.data.readings import Data
 from stjax.data.stations import first_of_each
 from stjax.data.targets import STEP, Targets
 from stjax.data.times import show
+from stjax.data.unplaced import UNPLACED
+from stjax.models import context
 from stjax.models.continuous import paced
 from stjax.models.grid import Grid
 from stjax.models.hurdle import as_hurdle
@@ -26,8 +29,13 @@ from stjax.models.terms import Lookup
 from stjax.models.trend import Trend
 from stjax.numerics.arrays import Numbers, is_traced, namespace
 from stjax.numerics.parameters import replace
-from stjax.space.events import Events
-from stjax.space.sites import Sites, local_frame, to_cartesian
+from stjax.space.events import Events, cells_of
+from stjax.space.sites import CELL, SiteCovariates, Sites, local_frame, to_cartesian
+
+SHOWN, HIDDEN = _MASKS = "(shown)", "(hidden)"
+"""Covariates that are 1 in the data. A component that they scale can be altered at the targets."""
+
+SitesT = TypeVar("SitesT", bound=Sites)
 
 
 class Encoder:
@@ -48,12 +56,25 @@ class Encoder:
             raise TypeError(
                 "this takes a st.Model, and not a hurdle; give it each part in turn, with its data"
             )
-        self.model, self.origin, self.own = model, data, Targets(data.index, data.index)
+        self.origin, self.own = data, Targets(data.index, data.index)
         self.frame = None
         if data.lonlat:
             self.frame = local_frame(data.coords) if model.frame is None else model.frame
+        if data.coord_names == UNPLACED:
+            context.check_needs_no_places(model)
+        self.model = context.taught(model, self.surroundings(self.own))
         seen = ~namespace(data.values).isnan(data.cells)
-        self.trend = Trend(model.trend, self.lookup(self.own), seen, self.distinct)
+        self.trend = Trend(self.model.fixed_trend, self.lookup(self.own), seen, self.distinct)
+
+    def surroundings(self, targets: Targets) -> context.Surroundings:
+        return context.Surroundings(targets, self.frame, self.distinct)
+
+    def of(self, model: Model) -> Self:
+        """For a model with the same trend, whose components read other things."""
+        other = copy.copy(self)
+        other.model = model
+        vars(other).pop("anchor", None)
+        return other
 
     def cells(self, data: Data) -> Targets:
         """Those of the fitted data, or of other rows that go on from them."""
@@ -72,8 +93,16 @@ class Encoder:
         """The names of all that the model reads."""
         model = self.model
         names = [*self.trend.covariates, *(self.offset.covariates if self.offset else ())]
+        names += [name for name in (*model.cell_covariates, *model.factors) if name not in _MASKS]
         names += [*model.site_covariates, *model.input_names, *model.known_variance]
         return list(dict.fromkeys([*names, *(model.family.covariates if model.family else ())]))
+
+    @property
+    def required(self) -> list[str]:
+        """Those without which the signal cannot be predicted."""
+        shown = (part for part in self.model.parts if HIDDEN not in part.cell_covariates)
+        read = (name for part in shown for name in part.cell_covariates if name not in _MASKS)
+        return [*self.trend.covariates, *read]
 
     def distinct(self, name: str) -> np.ndarray:
         """The values of a covariate that is traced, from the data that the trace stands for."""
@@ -104,6 +133,7 @@ class Encoder:
     def bind(self, model: Model) -> Model:
         """`model` sized for the data, and holding the frame in which its bases were placed."""
         index, variables = self.origin.index, self.origin.shape[-1]
+        model = context.taught(model, self.surroundings(self.own))
         model = replace(paced(model, index.step_length()), frame=self.frame)
         if not index.listed:
             model = model.with_parts([part.aligned(index) for part in model.parts])
@@ -133,7 +163,7 @@ class Encoder:
         return coords if self.frame is None else to_cartesian(coords, self.frame)
 
     def sites(self, targets: Targets) -> Sites:
-        """The places of the targets."""
+        """The places of the targets. Covariates that change have a column for each of its times."""
         covariates, index = {}, targets.index
         for name in self.model.site_covariates:
             values = targets.covariate(name)
@@ -141,15 +171,31 @@ class Encoder:
             if is_text(values) or len(values) > 1 or absent:
                 raise ValueError(f"the covariate {name!r} must be one number for every site")
             covariates[name] = namespace(values).broadcast_to(values[0], index.shape[1])
+        for name, values in self._by_cell(targets).items():
+            values = namespace(values).broadcast_to(values, (len(values), index.shape[1]))
+            covariates[name] = values.T if name.startswith(CELL) and not index.listed else values[0]
         lattice = index.layout.lattice if targets.at_known_sites else None
         place = self.position(index.coords), targets.station, covariates
         return Sites(*place, index.lonlat, lattice)
 
+    def _by_cell(self, targets: Targets) -> dict[str, Numbers]:
+        """The `(time or 1, place or 1)` numbers that the components read."""
+        found: dict[str, Numbers] = {}
+        for name in self.model.cell_covariates:
+            own = (
+                np.ones((1, 1)) if name in _MASKS else _numeric(targets, name, f"values of {name}")
+            )
+            found[CELL + name] = own
+        for part in context.readers(self.model):
+            found |= part.numbers(self.surroundings(targets))
+        return found
+
     def events(self, targets: Targets) -> Events:
         """A place and a time for each cell of the targets, in order."""
         (times, places), sites = targets.shape, self.sites(targets)
-        if times > 1:
-            sites = sites.take(np.tile(np.arange(places), times))
+        if times > 1 or (not targets.listed and self.model.cell_covariates + self.model.factors):
+            row, place = divmod(np.arange(times * places), places)
+            sites = cells_of(sites, place, row)
 
         def flat(array: Numbers) -> Numbers:
             return namespace(array).broadcast_to(array, targets.shape).ravel()
@@ -237,7 +283,7 @@ class Encoder:
         listed, size = data.index.listed, int(np.prod(values.shape))
         problem = Problem(
             values,
-            self.events(cells) if listed else self.sites(cells),
+            _with_cells_filled(values, self.events(cells) if listed else self.sites(cells)),
             design,
             self.trend.logdet,
             self.inputs(cells),
@@ -262,6 +308,31 @@ class Encoder:
 
         index = self.origin.index
         return of_index(index.original("stations and steps", of_index)) if index.listed else None
+
+    def concrete_sites(self) -> Sites | None:
+        """Those of the problem that a trace stands for; `None` if it stands for none."""
+        index = self.origin.index.concrete()
+        if (
+            index.coords is None
+            or is_traced(index)
+            or any(x is None for x in index.covariates.values())
+        ):
+            return None
+        other = copy.copy(self)
+        other.own = Targets(index, index)
+        other.frame = local_frame(index.coords) if is_traced(self.frame) else self.frame
+        other.origin = self.origin.with_index(index)
+        return other.events(other.own) if index.listed else other.sites(other.own)
+
+    def concrete_stations(self) -> np.ndarray | None:
+        """The station of each row of a list, in the data that a trace stands for."""
+
+        def stations(index: Index) -> bytes | None:
+            known = index.coords is not None and not is_traced(index.coords)
+            return np.asarray(index.station).tobytes() if known else None
+
+        original = self.origin.index.original("stations", stations)
+        return None if stations(original) is None else np.asarray(original.station)
 
     def cell_name(self, data: Data, time: int, site: int, variable: int | None = None) -> str:
         """A cell in the user's terms."""
@@ -304,6 +375,14 @@ class Encoder:
                 f"{what} for {self.cell_name(data, time, site)}, which has a reading; fill it in, "
                 "or mark the reading as missing"
             )
+        for name in (*self.model.cell_covariates, *self.model.factors):
+            column = np.zeros((1, 1)) if name in _MASKS else self.cells(data).covariate(name)
+            if not is_traced(column) and (unknown := seen.any(axis=2) & missing(column)).any():
+                raise ValueError(
+                    f"the covariate {name!r} is missing for "
+                    f"{self.cell_name(data, *np.argwhere(unknown)[0])}, which has a reading; "
+                    "fill it in, or mark the reading as missing"
+                )
         if known is not None and (bad := seen & ~(known >= 0)).any():
             where = self.cell_name(data, *np.argwhere(bad)[0])
             raise ValueError(f"the known variance is missing or negative for {where}")
@@ -324,6 +403,16 @@ def _numeric(targets: Targets, name: str, what: str) -> Numbers:
     if is_text(column):
         raise ValueError(f"the {what} must be numbers, but the covariate {name!r} is text")
     return column  # pyright: ignore[reportReturnType]
+
+
+def _with_cells_filled(values: Numbers, sites: SitesT) -> SitesT:
+    """With 0 for a covariate that is missing where there is no reading."""
+    filled = dict(sites.covariates)
+    for name, column in sites.covariates.items():
+        if name.startswith(CELL):
+            cells = column.reshape(len(column), -1).T[..., None]
+            filled[name] = _filled_in_gaps(values, cells, 0.0)[..., 0].T.reshape(column.shape)
+    return replace(sites, covariates=SiteCovariates(filled))
 
 
 def _filled_in_gaps(values: Numbers, array: Numbers, fill: float) -> Numbers:

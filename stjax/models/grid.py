@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from stjax.data.gaps import Gaps, count_gaps
@@ -11,6 +10,7 @@ from stjax.models.problem import Problem
 from stjax.numerics.arrays import Numbers, is_traced, namespace
 from stjax.numerics.parameters import replace
 from stjax.space.events import Events
+from stjax.space.sites import CELL, SiteCovariates
 
 
 class Grid(NamedTuple):
@@ -74,8 +74,13 @@ class Grid(NamedTuple):
         def cellwise(array: Numbers, fill: float) -> Numbers:
             return array if array.shape[1] == 1 else self.scatter(events, array, fill)
 
-        place = jax.tree.map(by_station, (events.position, events.covariates))
-        sites = replace(events.places(), position=place[0], covariates=place[1])
+        covariates = SiteCovariates(
+            (k, self.scatter(events, v[None], 0.0).T if k.startswith(CELL) else by_station(v))
+            for k, v in events.covariates.items()
+        )
+        sites = replace(
+            events.places(), position=by_station(events.position), covariates=covariates
+        )
         return replace(
             problem.map_cells(cellwise),
             values=self.scatter(events, problem.values),

@@ -2,6 +2,7 @@
 
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
@@ -10,10 +11,15 @@ from stjax.kalman.operators import to_array
 from stjax.kalman.statespace import StateSpace
 from stjax.models.component import Component, Readout, check_part
 from stjax.models.estimable import standardised
+from stjax.models.gmrf import Gmrf, Loading
 from stjax.numerics.parameters import replace
 from stjax.space.bases import Basis
+from stjax.space.events import Events
 from stjax.space.sites import Sites
 from stjax.time.process import Inputs, Layout, Process
+
+_FEW = 1000
+"""Up to this many events, a matrix over them is the simplest way to draw."""
 
 
 class LowRank(Component):
@@ -31,6 +37,13 @@ class LowRank(Component):
 
     def low_rank(self) -> tuple[Basis, Process]:
         return self.basis, self.time
+
+    def gmrf(self) -> Gmrf | None:
+        return None if self.time.markov_order is None else Gmrf(self.time, None, nodes=1)
+
+    def loading(self, events: Events) -> Loading:
+        only = np.zeros((len(events), 1), np.int32)
+        return Loading(only, only + 1.0, self.basis.matrix(events.places()))
 
     @property
     def markov(self) -> bool:
@@ -119,3 +132,14 @@ class LowRank(Component):
         sites = sites if extra is None else sites.join(extra)
         draws = self.time.simulate(key, steps, count)
         return self.spread(sites, draws.swapaxes(0, 1)).transpose(2, 0, 1, 3)
+
+    def simulate_at(self, key: PRNGKeyArray, events: Events, count: int) -> Array:
+        """The coefficients' own path costs no matrix over the events."""
+        span, step = (1, 0 * events.identity) if self.time.constant else (events.span, events.step)
+        if step is None or (len(events) <= _FEW and not self.why_no_pairs(events)):
+            return super().simulate_at(key, events, count)
+        path = self.time.simulate(key, span, count).reshape(span, -1, self.basis.size, count)
+        rows = self.basis.matrix(events.places()), step
+        return jax.lax.map(
+            lambda row: row[0] @ path[row[1]], rows, batch_size=min(len(events), 256)
+        )

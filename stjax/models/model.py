@@ -8,13 +8,21 @@ from typing import Any, Literal, Self
 import equinox as eqx
 import numpy as np
 
+from stjax.models import effect_terms
 from stjax.models.component import Component
 from stjax.models.families.family import Family
 from stjax.models.families.names import as_family
 from stjax.models.transforms import BoxCox, Floored, Transform, Untransformed, as_transform
 from stjax.numerics.arrays import as_float, is_traced
 from stjax.numerics.constraints import Positive
-from stjax.numerics.parameters import constant, is_off, parameter, replace
+from stjax.numerics.parameters import (
+    check_ties,
+    constant,
+    is_off,
+    parameter,
+    replace,
+    with_parameters,
+)
 from stjax.space.sites import Sites
 
 
@@ -26,7 +34,8 @@ class Model(eqx.Module):
     Args:
         components: One component, or a dict of them by name, or a list.
         trend: A formula in the data's covariates, such as `"altitude + harmonic(365.25, 2)"`.
-            Each variable has its own coefficients. `None` is a zero mean.
+            Each variable has its own coefficients. `None` is a zero mean. Its terms `s(x)` and
+            `(1 | group)` become components of those names: a `Smooth` and a `GroupEffect`.
         transform: `None`, `"log"`, `"sqrt"`, `"boxcox"` or `BoxCox(power)`.
         noise: The variance of independent measurement error, for each variable. Exactly 0
             switches it off.
@@ -40,6 +49,7 @@ class Model(eqx.Module):
             that the Gaussian value behind it is at most `transform(floor)`.
         coefficients: `(term, variable)` trend coefficients, which only simulation reads. They are
             0 by default, and a fit's model has its estimates.
+        tied: For parameters by name, another whose value each is to share.
     """
 
     components: OrderedDict[str, Component] = eqx.field(metadata={"inline": True})
@@ -53,6 +63,9 @@ class Model(eqx.Module):
     family: Family | None = eqx.field(default=None, metadata={"optional": True})
     offset: str | float | None = eqx.field(static=True, default=None, metadata={"optional": True})
     floor: float | None = eqx.field(static=True, default=None, metadata={"optional": True})
+    tied: tuple[tuple[str, str], ...] | None = eqx.field(
+        static=True, default=None, metadata={"optional": True}
+    )
     step_is_elapsed: Literal[True] | None = eqx.field(
         static=True, default=None, repr=False, metadata={"optional": True}
     )
@@ -71,13 +84,15 @@ class Model(eqx.Module):
         offset: str | float | None = None,
         coefficients: Any = None,
         floor: float | None = None,
+        tied: Mapping[str, str] | None = None,
     ) -> None:
-        # JAX sorts the keys of a plain dict, which would reorder a summary's rows.
-        self.components = OrderedDict(_named(components))
         if noise_by not in ("variable", "site"):
             raise ValueError(f"noise_by is {noise_by!r}, but it must be 'variable' or 'site'")
         if not (trend is None or isinstance(trend, str)):
             raise TypeError(f"trend is {trend!r}, but it must be a formula such as '1', or None")
+        # JAX sorts the keys of a plain dict, which would reorder a summary's rows.
+        self.components = OrderedDict(_named(components, effect_terms.split(trend)[1]))
+        self.tied = tuple(dict(tied).items()) if tied else None
         self.trend, self.transform = trend, as_transform(transform)
         self.family, self.offset = as_family(family), _as_offset(offset)
         if self.family is not None and not isinstance(self.transform, Untransformed):
@@ -91,6 +106,16 @@ class Model(eqx.Module):
         single = isinstance(known_variance, str)
         self.known_variance = (known_variance,) if single else tuple(known_variance)
         self.coefficients, self.frame, self.step_is_elapsed = as_float(coefficients), None, None
+
+    def __check_init__(self) -> None:
+        if self.tied:
+            check_ties(replace(self, tied=None), dict(self.tied))
+
+    @property
+    def fixed_trend(self) -> str | None:
+        """The formula of the trend's columns: without the random effects, but with their lines."""
+        more = tuple(term for part in self.parts for term in part.fixed_terms)
+        return effect_terms.with_terms(effect_terms.split(self.trend)[0], more)
 
     @property
     def parts(self) -> tuple[Component, ...]:
@@ -117,6 +142,18 @@ class Model(eqx.Module):
         return tuple(dict.fromkeys(name for part in self.parts for name in part.site_covariates))
 
     @property
+    def cell_covariates(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(name for part in self.parts for name in part.cell_covariates))
+
+    @property
+    def factors(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(name for part in self.parts for name in part.factors))
+
+    @property
+    def has_effects(self) -> bool:
+        return any(part.is_effect for part in self.parts)
+
+    @property
     def counts_stations(self) -> bool:
         """Whether `bind` needs to know which the stations are, and not only their kind."""
         return self.noise_by == "site" or any(part.counts_stations for part in self.parts)
@@ -127,6 +164,9 @@ class Model(eqx.Module):
     def bind(self, sites: Sites, variables: int) -> Self:
         """The model with its parameters broadcast, and its bases anchored to these sites."""
         bound = self.with_parts([part.bind(sites, variables) for part in self.parts])
+        if self.tied:
+            check_ties(replace(bound, tied=None), dict(self.tied))
+            bound = with_parameters(bound, {})
         if self.family is not None:
             self.family.check_shapes(variables)
         if self.noise is None or is_off(self.noise):
@@ -178,7 +218,7 @@ def _as_floor(floor: Any, transform: Transform, family: Family | None) -> float 
     return float(floor)
 
 
-def _named(components: Any) -> dict[str, Component]:
+def _named(components: Any, effects: Mapping[str, Component]) -> dict[str, Component]:
     if isinstance(components, Mapping):
         named = dict(components)
     elif isinstance(components, list | tuple) and len(components) != 1:
@@ -189,6 +229,7 @@ def _named(components: Any) -> dict[str, Component]:
         named = {f"{k}{n}": part for k, n, part in zip(kinds, counts, components, strict=True)}
     else:
         named = {"": components[0] if isinstance(components, list | tuple) else components}
+    named |= {name: effect for name, effect in effects.items() if name not in named}
     if not named:
         raise ValueError("a model needs at least one component")
     for name, part in named.items():

@@ -9,12 +9,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from stjax.models.component import Component
 from stjax.models.model import Model
 from stjax.models.problem import Problem
-from stjax.numerics.linalg import symmetric_root
 from stjax.space.events import Events
+from stjax.space.markov import markov_kernels
 from stjax.space.sites import Sites
-
-_FEW = 1000
-"""Up to this many events, a matrix over them is the simplest way to draw."""
 
 
 def why_no_pairs(model: Model, events: Events) -> str | None:
@@ -71,24 +68,13 @@ class AtEvents(Component):
     ) -> Array:
         events = sites if extra is None else sites.join(extra)
         assert isinstance(events, Events)
-        low = self.part.low_rank()
-        if low and (len(events) > _FEW or self.part.why_no_pairs(events)):
-            # The coefficients' own path costs no matrix over the events.
-            span, step = (1, 0 * events.identity) if low[1].constant else (events.span, events.step)
-            if step is not None:
-                path = low[1].simulate(key, span, count).reshape(span, -1, low[0].size, count)
-                functions = low[0].matrix(events.places())
-                return jax.lax.map(
-                    lambda row: row[0] @ path[row[1]],
-                    (functions, step),
-                    batch_size=min(len(events), 256),
-                )[None]
-        root = symmetric_root(covariance([self.part], events, events))
-        draws = root @ jax.random.normal(key, (len(root), count))
-        return draws.reshape(1, len(events), -1, count)
+        return self.part.simulate_at(key, events, count)[None]
 
     def draws_by_matrix(self, sites: Sites) -> bool:
-        low = self.part.low_rank()
+        part = self.part.unscaled
+        if part.is_effect or markov_kernels(part):
+            return False
+        low = part.low_rank()
         return not (low and (low[1].constant or getattr(sites, "step", None) is not None))
 
 

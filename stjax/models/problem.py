@@ -14,7 +14,7 @@ from stjax.models.model import Model
 from stjax.models.noise import Noise
 from stjax.models.transforms import Untransformed
 from stjax.numerics.arrays import Numbers, is_traced, namespace
-from stjax.numerics.gls import regress
+from stjax.numerics.gls import Integrated, regress
 from stjax.numerics.parameters import is_off, replace
 from stjax.space.events import Events, as_events
 from stjax.space.sites import Sites
@@ -46,6 +46,7 @@ class Problem(eqx.Module):
         censored: Like `values`: -1 or 1 where a reading is only a bound; `None` if none is.
         trend: `(term, variable)` coefficients at which predictions hold the trend, or `None`.
         step: How long a step lasts: in days for dates, and otherwise in the times' own unit.
+        effects: Like `design`: regressors whose coefficients are standard normal, or `None`.
     """
 
     values: Numbers
@@ -60,11 +61,17 @@ class Problem(eqx.Module):
     trend: Numbers | None = None
     step: float = eqx.field(static=True, default=1.0)
     censored: Numbers | None = None
+    effects: Numbers | None = None
 
     @property
     def shape(self) -> tuple[int, int, int]:
         *_, steps, sites, variables = self.values.shape
         return steps, sites, variables
+
+    @property
+    def regressors(self) -> Numbers:
+        """Any `effects`, and then the `design`."""
+        return self.design if self.effects is None else side_by_side(self.effects, self.design)
 
     @property
     def events(self) -> Events | None:
@@ -84,6 +91,7 @@ class Problem(eqx.Module):
         `fill` is a harmless value for it in a gap.
         """
         fills = {"design": 0.0, "known": 1.0, "offset": 0.0, "trials": 0.0, "censored": 0.0}
+        fills["effects"] = 0.0
         arrays = {name: array for name in fills if (array := getattr(self, name)) is not None}
         return replace(self, **{name: change(array, fills[name]) for name, array in arrays.items()})
 
@@ -113,7 +121,9 @@ class Problem(eqx.Module):
         """At some consecutive times of a grid."""
         inputs = {name: series[times] for name, series in self.inputs.items()}
         part = self.map_cells(lambda array, _: array if len(array) == 1 else array[times])
-        return replace(part, inputs=inputs).with_values(self.values[times])
+        return replace(part, inputs=inputs, sites=self.sites.during(times)).with_values(
+            self.values[times]
+        )
 
     def until(self, steps: int) -> "Problem":
         """The first `steps` times."""
@@ -142,6 +152,7 @@ class Observations(eqx.Module):
     Attributes:
         data: `(time, site, variable, column)`, 0 in gaps. A likelihood has one column.
         noise: Variances that broadcast to `(time, site, variable)`, or `0.0` for none.
+        penalised: How many of the design's first columns are those of random effects.
     """
 
     data: Float[Array, "time site variable column"]
@@ -150,11 +161,21 @@ class Observations(eqx.Module):
     sites: Sites
     noise: Any
     gaps: Gaps = eqx.field(static=True)
+    penalised: int = eqx.field(static=True, default=0)
 
     @property
     def terms(self) -> int:
         """The number of trend coefficients, which are ordered `(term, variable)`."""
         return self.design.shape[2] * self.seen.shape[2]
+
+    def integrated(self, reml: bool) -> Integrated:
+        """The columns whose coefficients a likelihood integrates out."""
+        fixed = self.terms - self.penalised
+        return Integrated(self.penalised + reml * fixed, self.penalised, fixed + self.data.shape[3])
+
+    def with_prior(self, gram: Array) -> Array:
+        """A Gram matrix that ends in these columns, plus the precision of the random effects."""
+        return self.integrated(False).with_prior(gram)
 
     def columns(self) -> Float[Array, "time site variable column"]:
         """The trend's columns followed by the data's."""
@@ -187,6 +208,12 @@ class Observations(eqx.Module):
             design=pad(self.design, "edge"),
             noise=pad(self.noise, "edge"),
         )
+
+
+def side_by_side(first: Numbers, second: Numbers) -> Numbers:
+    """The columns of two `(time or 1, site or 1, term)` designs."""
+    xp, cells = namespace(first, second), np.broadcast_shapes(first.shape[:2], second.shape[:2])
+    return xp.concatenate([xp.broadcast_to(x, (*cells, x.shape[2])) for x in (first, second)], 2)
 
 
 def by_variable(design: Any, variables: int) -> Any:
@@ -269,7 +296,11 @@ def observe(
     if design.shape[2]:
         values = jnp.where(seen, values - (design[..., None] * shift).sum(axis=2), 0)
     noise = noise_variance(model, problem)
-    observations = Observations(values[..., None], seen, design, problem.sites, noise, problem.gaps)
+    penalised = 0 if problem.effects is None else problem.effects.shape[2]
+    design = jnp.asarray(problem.regressors)
+    observations = Observations(
+        values[..., None], seen, design, problem.sites, noise, problem.gaps, penalised
+    )
     return observations, Centring(jnp.asarray(shift), memory, log_jacobian)
 
 

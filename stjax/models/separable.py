@@ -11,11 +11,15 @@ from stjax.kalman.operators import Repeated, to_array
 from stjax.kalman.statespace import StateSpace
 from stjax.models.component import Component, Readout, check_part
 from stjax.models.estimable import standardised
+from stjax.models.gmrf import STATIONS, Gmrf, Loading, moments_of
 from stjax.numerics.linalg import regression, symmetric_root
 from stjax.numerics.parameters import replace
+from stjax.space.events import Events
 from stjax.space.kernels import Kernel
+from stjax.space.markov import MarkovKernel
 from stjax.space.sites import Sites
 from stjax.time.process import Inputs, Layout, Process
+from stjax.time.simple import RandomWalk, WalkFromZero
 
 
 class Separable(Component):
@@ -34,6 +38,17 @@ class Separable(Component):
 
     def separable(self) -> tuple[Kernel, Process]:
         return self.space, self.time
+
+    def gmrf(self) -> Gmrf | None:
+        field = self.space.markov_field()
+        if self.time.markov_order is None or not (field or self.space.white):
+            return None
+        return Gmrf(self.time, field.domain, field) if field else Gmrf(self.time, STATIONS)
+
+    def loading(self, events: Events) -> Loading:
+        if field := self.space.markov_field():
+            return Loading.plain(field.nodes(events), field.weights(events))
+        return Loading.plain(events.identity[:, None], np.ones((len(events), 1)))
 
     @property
     def markov(self) -> bool:
@@ -64,7 +79,11 @@ class Separable(Component):
         return False
 
     def bind(self, sites: Sites, variables: int) -> Self:
-        return replace(self, time=self.time.bind(Layout(variables)))
+        time = self.time
+        if type(time) is RandomWalk and time.initial_cov is None and self.space.markov_field():
+            # A diffuse start would leave every node with no reading undetermined.
+            time = WalkFromZero(time.cov, covariance=time.structure)
+        return replace(self, time=time.bind(Layout(variables)))
 
     def start(
         self, sites: Sites, residuals: np.ndarray, inputs: Inputs, share: float
@@ -136,8 +155,27 @@ class Separable(Component):
         self, key: PRNGKeyArray, sites: Sites, extra: Sites | None, steps: int, count: int
     ) -> Float[Array, "time site variable draw"]:
         sites = sites if extra is None else sites.join(extra)
+        if field := self.space.markov_field():
+            nodes = self._at_nodes(key, field, steps, count)
+            draws = field.read(sites, nodes.reshape(len(nodes), -1))
+            return draws.reshape(len(sites), *nodes.shape[1:]).swapaxes(0, 1)
         draws = self.time.simulate(key, steps, count * len(sites))
         draws = draws.reshape(steps, -1, count, len(sites))
         if not self.space.white:
             draws = draws @ symmetric_root(self.space.matrix(sites, sites))
         return draws.transpose(0, 3, 1, 2)
+
+    def simulate_at(self, key: PRNGKeyArray, events: Events, count: int) -> Array:
+        field = self.space.markov_field()
+        if field is None or (events.step is None and not (self.time.constant or self.time.white)):
+            return super().simulate_at(key, events, count)
+        (row, steps), loading = moments_of(self.time, events), self.loading(events)
+        return loading.read(self._at_nodes(key, field, steps, count)[loading.node, row[:, None]])
+
+    def _at_nodes(
+        self, key: PRNGKeyArray, field: MarkovKernel, steps: int, count: int
+    ) -> Float[Array, "node time variable draw"]:
+        size, distinct = field.structure().size, 1 if self.time.constant else steps
+        shocks = self.time.simulate(key, distinct, count * size)
+        draws = field.colour(shocks.reshape(-1, size).T).reshape(size, distinct, -1, count)
+        return jnp.broadcast_to(draws, (size, steps, *draws.shape[2:]))

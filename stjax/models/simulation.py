@@ -37,7 +37,25 @@ def draw_signal(
 ) -> Array:
     keys, parts = jax.random.split(key, len(model.parts)), as_seen_from(sites, model.parts)
     draws = [p.simulate(k, sites, extra, steps, count) for p, k in zip(parts, keys, strict=True)]
-    return sum(draws[1:], draws[0])
+    return sum(draws, jnp.zeros((1, 1, 1, count)))
+
+
+def draw_pair(
+    key: PRNGKeyArray,
+    model: Model,
+    sites: Sites,
+    extra: Sites | None,
+    index: Numbers,
+    targets: Sites,
+    steps: int,
+    count: int,
+) -> tuple[Array, Array]:
+    """The signal at the sites and at the targets; see `Component.simulate_pair`."""
+    keys, parts = jax.random.split(key, len(model.parts)), as_seen_from(sites, model.parts)
+    arguments = sites, extra, index, targets, steps, count
+    pairs = [part.simulate_pair(own, *arguments) for part, own in zip(parts, keys, strict=True)]
+    here, there = (sum(draws[1:], draws[0]) for draws in zip(*pairs, strict=True))
+    return here, there
 
 
 def draw_noise(key: PRNGKeyArray, variance: Any, shape: tuple[int, ...]) -> Any:

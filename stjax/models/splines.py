@@ -141,7 +141,7 @@ class CubicSpline(Block):
 
     def __call__(self, rows: Rows) -> Float[Array, "row column"]:
         x = self.argument(rows).astype(float)
-        basis = _cardinal(self.bounds.clipped(x), self.knots, self.cyclic) @ self.free
+        basis = cardinal(self.bounds.clipped(x), self.knots, self.cyclic) @ self.free
         rows.undefined.append(jnp.broadcast_to((jnp.diff(self.knots) <= 0).any(), x.shape))
         return self.bounds.applied(basis, x, rows)
 
@@ -162,7 +162,7 @@ def _second_derivatives(widths: Array, cyclic: bool) -> Float[Array, "value valu
 
 
 @jax.jit(static_argnames="cyclic")
-def _cardinal(x: Array, knots: Array, cyclic: bool) -> Float[Array, "row value"]:
+def cardinal(x: Array, knots: Array, cyclic: bool) -> Float[Array, "row value"]:
     """The splines that are 1 at one knot and 0 at the others."""
     first, last, widths = knots[0], knots[-1], jnp.diff(knots)
     if cyclic:
@@ -213,7 +213,7 @@ def cr(
     elif isinstance(constraints, str):
         if extrapolation == "na":
             counted &= ~bounds.exclude(values)
-        free = _complement(counted @ _cardinal(bounds.clipped(values), all_knots, bool(cyclic)))
+        free = _complement(counted @ cardinal(bounds.clipped(values), all_knots, bool(cyclic)))
     else:
         matrix = np.atleast_2d(np.array(constraints, dtype=float))
         if matrix.shape[1:] != (n_values,):
@@ -227,3 +227,22 @@ def _complement(vector: Float[Array, " n"]) -> Float[Array, "n n-1"]:
     """The orthonormal complement that a QR factorisation gives, by its Householder reflection."""
     normal = vector.at[0].add(jnp.copysign(jnp.linalg.norm(vector), vector[0]))
     return (jnp.eye(len(vector)) - 2 * jnp.outer(normal, normal) / (normal @ normal))[:, 1:]
+
+
+def whitening(x: np.ndarray, knots: np.ndarray, cyclic: bool) -> Float[np.ndarray, "value column"]:
+    """Mixtures of the `cardinal` splines, in which the penalty `∫ f″²` is a sum of squares.
+
+    Over `x` they are orthogonal to the functions that it leaves free, and their squares sum to 1
+    on average. That is a smooth as a random effect (Wood 2017, section 5.8).
+    """
+    widths = np.diff(knots)
+    bends = np.asarray(_second_derivatives(jnp.asarray(widths), cyclic))
+    left, right = bends[: len(widths)], np.roll(bends, -1, axis=0)[: len(widths)]
+    # The second derivative is linear between two knots.
+    penalty = sum((part.T * widths) @ part / 6 for part in (left, right, left + right))
+    free = np.ones((len(bends), 1)) if cyclic else np.column_stack([knots**0, knots - knots.mean()])
+    sizes, directions = np.linalg.eigh(penalty)
+    mixing = directions[:, free.shape[1] :] / np.sqrt(sizes[free.shape[1] :])
+    basis = np.asarray(cardinal(x, knots, cyclic))
+    mixing -= free @ np.linalg.lstsq(basis @ free, basis @ mixing)[0]
+    return mixing / np.sqrt(((basis @ mixing) ** 2).sum(axis=1).mean())

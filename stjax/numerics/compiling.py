@@ -38,7 +38,7 @@ class _Kept:
     full = False
 
 
-def jit(function: F, small: int = _SMALL) -> F:
+def jit(function: F, small: int = _SMALL, *, simple: bool = False) -> F:
     """`eqx.filter_jit`, which compiles `quickly` for small arguments outside any other program."""
 
     @functools.wraps(function)
@@ -47,7 +47,7 @@ def jit(function: F, small: int = _SMALL) -> F:
         if is_traced(args, kwargs, jax.device_put(0)):
             return _with_options(function, ())(*args, **kwargs)
         size = sum(x.size for x in jax.tree.leaves((args, kwargs)) if eqx.is_array(x))
-        return compiled(function, quickly=size <= small)(*args, **kwargs)
+        return compiled(function, quickly=size <= small, simple=simple)(*args, **kwargs)
 
     return cast(F, call)
 
@@ -57,15 +57,20 @@ def heavy_jit(function: F) -> F:
     return jit(function, 0)
 
 
-def compiled(function: F, *, quickly: bool) -> F:
+def quick_jit(function: F) -> F:
+    """`jit`, for a long program of simple loops. XLA's older emitters compile it twice as fast."""
+    return jit(function, simple=True)
+
+
+def compiled(function: F, *, quickly: bool, simple: bool = False) -> F:
     """For a call from outside any other program.
 
     `quickly` halves the time to compile for a CPU, but can slow a long loop down threefold.
     """
     options: dict[str, Any] = {}
-    if quickly and jax.default_backend() == "cpu":
+    if (quickly or simple) and jax.default_backend() == "cpu":
         options["xla_cpu_use_fusion_emitters"] = False
-        if not jax.config.values.get("jax_disable_most_optimizations"):
+        if quickly and not jax.config.values.get("jax_disable_most_optimizations"):
             options["xla_backend_optimization_level"] = 1
     accepted = tuple(filter(_accepted, options.items()))
 

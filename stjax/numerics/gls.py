@@ -3,12 +3,15 @@
 Every solver handles a block of columns `Z = [flat, profiled, data]` at once and reports `log|K|`
 and `Zᵀ K⁻¹ Z`, where `K` is the covariance of the data. Coefficients of flat columns are
 integrated out under a flat prior: diffuse initial states, cells that are gaps, and the trend under
-REML. Coefficients of profiled columns are maximised over: the trend under ML.
+REML. Coefficients of profiled columns are maximised over: the trend under ML. The last of the flat
+columns may be random effects, whose coefficients are standard normal instead.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from stjax.numerics.linalg import eliminate, product, safe_power
@@ -56,12 +59,39 @@ class Profile(NamedTuple):
     regression: Regression
 
 
-def profile(logdet: Array, gram: Array, flat: int) -> tuple[Profile, Float[Array, "column mixed"]]:
+@dataclasses.dataclass(frozen=True)
+class Integrated:
+    """The first `count` columns. The `penalised` ones before the `last` are random effects.
+
+    Adding it to a number puts so many flat columns in front.
+    """
+
+    count: int
+    penalised: int = 0
+    last: int = 0
+
+    def __radd__(self, flat: int) -> "Integrated":
+        return dataclasses.replace(self, count=flat + self.count)
+
+    def with_prior(self, gram: Float[Array, "*batch column column"]) -> Array:
+        if not self.penalised:
+            return gram
+        from_the_end = np.arange(gram.shape[-1])[::-1] - self.last
+        return gram + np.diag((from_the_end >= 0) & (from_the_end < self.penalised))
+
+
+Flat = int | Integrated
+"""The columns that are integrated out, or just their number if none is a random effect."""
+
+
+def profile(logdet: Array, gram: Array, flat: Flat) -> tuple[Profile, Float[Array, "column mixed"]]:
     """The likelihood of the last column, and `M` such that `∂value/∂gram = -M Mᵀ / 2`.
 
     The columns of `Z M` are the GLS residual and one for each flat column, so a gradient needs
     to carry only these backward.
     """
+    if isinstance(flat, Integrated):
+        gram, flat = flat.with_prior(gram), flat.count
     fit = regress(gram, len(gram) - 1)
     residual = jnp.append(-fit.coefficients[:, 0], 1)
     quadratic = (gram[-1] * residual).sum()

@@ -84,10 +84,13 @@ def map_parameters(function: Callable[[Parameter], Any], tree: M, prefix: str = 
 
     Parameters are the fields declared with `parameter`, and all other floating-point arrays
     outside `constant` and static fields (a neural network's weights, say), which are unconstrained.
-    A field with `metadata={"inline": True}` adds nothing to the names below it.
+    A field with `metadata={"inline": True}` adds nothing to the names below it. Where a module
+    has pairs of names in `tied`, the first of each is no parameter, but a copy of the second.
     """
     if eqx.is_inexact_array(tree):
         return function(Parameter(prefix, tree, Real()))
+    if isinstance(tree, eqx.Module) and _ties(tree):
+        return _map_tied(function, tree, prefix)
     if isinstance(tree, eqx.Module):
         return replace(tree, **dict(_map_fields(function, tree, prefix)))
     if isinstance(tree, dict):
@@ -98,6 +101,55 @@ def map_parameters(function: Callable[[Parameter], Any], tree: M, prefix: str = 
         mapped = [map_parameters(function, v, _join(prefix, i)) for i, v in members]
         return type(tree)(mapped)  # pyright: ignore[reportCallIssue]
     return tree
+
+
+def _ties(module: eqx.Module) -> tuple[tuple[str, str], ...] | None:
+    ties = getattr(module, "tied", None)
+    return ties if isinstance(ties, tuple) and all(isinstance(t, tuple) for t in ties) else None
+
+
+def ties_in(module: Any, prefix: str = "") -> dict[str, str]:
+    """Each parameter that is a copy, in a module or the modules that it holds, with its source."""
+    if not isinstance(module, eqx.Module):
+        return {}
+    ties = {_join(prefix, a): _join(prefix, b) for a, b in _ties(module) or ()}
+    for field in dataclasses.fields(module):
+        ties |= ties_in(getattr(module, field.name), _join(prefix, field.name))
+    return ties
+
+
+def _map_tied(function: Callable[[Parameter], Any], module: Any, prefix: str) -> Any:
+    ties, values = {_join(prefix, a): _join(prefix, b) for a, b in module.tied}, {}
+
+    def leading(found: Parameter) -> Any:
+        values[found.name] = found.value if found.name in ties else function(found)
+        return values[found.name]
+
+    def following(found: Parameter) -> Any:
+        return values[ties.get(found.name, found.name)]
+
+    mapped = map_parameters(leading, replace(module, tied=None), prefix)
+    return replace(map_parameters(following, mapped, prefix), tied=module.tied)
+
+
+def check_ties(tree: Any, ties: Mapping[str, str]) -> None:
+    """Raise unless each parameter that is named can share the value of the other."""
+    known = {found.name: found for found in parameters(tree)}
+    for follower, leader in ties.items():
+        for name in (name for name in (follower, leader) if name not in known):
+            raise ValueError(f"tied names {name!r}, but the parameters are {', '.join(known)}")
+        if leader in ties:
+            raise ValueError(
+                f"{follower} is tied to {leader}, which is itself tied; tie both to one that is not"
+            )
+        a, b = known[follower], known[leader]
+        if a.value is None or b.value is None:
+            continue
+        if type(a.constraint) is not type(b.constraint) or np.size(a.value) != np.size(b.value):
+            raise ValueError(
+                f"{follower} cannot be tied to {leader}, as they differ in size or in their valid "
+                "values"
+            )
 
 
 def _map_fields(

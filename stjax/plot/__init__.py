@@ -5,13 +5,16 @@ from stjax.plot.estimates import study, variogram
 from stjax.plot.fields import animate, map, maps
 from stjax.plot.fits import diagnostics, forecast, principal_fields
 from stjax.plot.residuals import validation
+from stjax.plot.terms import effects, mesh
 
 __all__ = [
     "animate",
     "diagnostics",
+    "effects",
     "forecast",
     "map",
     "maps",
+    "mesh",
     "principal_fields",
     "series",
     "study",

@@ -43,6 +43,10 @@ class HurdlePredictor(Predictor):
     def fields(self) -> Sequence[Predictor]:
         return self.parts
 
+    def with_fields(self, fields: Sequence[Predictor]) -> Predictor:
+        model = replace(self.model, presence=fields[0].model, amount=fields[1].model)
+        return dataclasses.replace(self, model=model, parts=fields)
+
     @functools.cached_property
     def problem(self) -> Problem:
         """For its readings and sites only."""

@@ -16,10 +16,13 @@ from stjax.data.export import site_table
 from stjax.data.index import Index
 from stjax.data.labels import Labels, as_labels, check_coordinates, find, listing
 from stjax.data.readings import Data
+from stjax.data.unplaced import UNPLACED, stand_ins
 from stjax.io.formats.files import is_xarray
 from stjax.io.places import table_of_places
 from stjax.io.stations import read_sites
+from stjax.space.graph import as_name
 from stjax.space.longitudes import arc
+from stjax.space.polygons import centroid
 
 
 def grid(data: Data, cells: int = 80, *, margin: float = 0.03) -> pd.DataFrame:
@@ -79,6 +82,8 @@ def is_raster(at: Any) -> bool:
 def as_table(at: Any, data: Index) -> pd.DataFrame:
     """A row for each place that a table, a file, an array, a grid or names of stations describe."""
     names = data.coord_names
+    if names == UNPLACED:
+        return _by_names_alone(at)
     if isinstance(at, str | os.PathLike) or hasattr(at, "read"):
         return _read(at, data)
     if isinstance(at, pd.Series) and _places(at.index, data):
@@ -98,7 +103,7 @@ def as_table(at: Any, data: Index) -> pd.DataFrame:
     if getattr(getattr(at, "dtype", None), "names", None):
         return pd.DataFrame(at)
     if np.ndim(at) == 1 and len(at) and all(isinstance(name, str) for name in at):
-        stations = site_table(data.as_stations())
+        stations = _with_empty_areas(site_table(data.as_stations()), data, at)
         return stations.iloc[find(stations.index, at, "site")]
     coords = np.asarray(unmasked(at), dtype=float)
     if coords.ndim < 2 and coords.size % len(names) == 0:
@@ -106,6 +111,37 @@ def as_table(at: Any, data: Index) -> pd.DataFrame:
     if coords.ndim != 2 or coords.shape[1] != len(names):
         raise ValueError(f"the targets have shape {coords.shape}, but need (site, {len(names)})")
     return pd.DataFrame(coords, columns=list(names))
+
+
+def _with_empty_areas(stations: pd.DataFrame, data: Index, wanted: Any) -> pd.DataFrame:
+    """With the centroid of each wanted polygon that has no readings."""
+    shapes = data.labels.shapes or {}
+    more = {
+        k: centroid(shapes[k], data.lonlat)
+        for k in wanted
+        if k in shapes and k not in stations.index
+    }
+    if not more:
+        return stations
+    return pd.concat(
+        [stations, pd.DataFrame.from_dict(more, "index", columns=list(data.coord_names))]
+    )
+
+
+def _by_names_alone(at: Any) -> pd.DataFrame:
+    """Targets for data that have no coordinates."""
+    if isinstance(at, str | os.PathLike):
+        at = pd.read_csv(at, sep=None, engine="python") if os.path.isfile(at) else [at]
+    table = at if isinstance(at, pd.DataFrame) else pd.DataFrame({"site": np.ravel(at)})
+    column = next(iter(named(table.columns, SITE_NAMES)), None)
+    if column is None and isinstance(table.index, pd.RangeIndex):
+        raise ValueError(
+            "the data have no coordinates, so the targets need names: a list of them, or a table "
+            "with a column 'site'"
+        )
+    names = [as_name(name) for name in (table.index if column is None else table[column])]
+    table = table.drop(columns=[] if column is None else [column])
+    return table.assign(**{"site": names, UNPLACED[0]: stand_ins(names)[:, 0]})
 
 
 def _places(labels: Any, data: Index) -> bool:

@@ -19,6 +19,7 @@ from stjax.estimation.refitting import refitted
 from stjax.estimation.report import FitWarning, Report
 from stjax.estimation.separation import check_bounds_leave_a_trend, separation_warning
 from stjax.estimation.weak_prior import weak_prior_for
+from stjax.models import context
 from stjax.models.encoder import Encoder
 from stjax.models.families.family import Family
 from stjax.models.model import Model
@@ -34,7 +35,7 @@ from stjax.posterior.tabulated import Readings
 from stjax.posterior.targets import targets_of, warn_of_holes
 from stjax.solvers import costs
 from stjax.solvers.posterior import SINGULAR, Evaluation, Posterior
-from stjax.solvers.request import Moments
+from stjax.solvers.request import Moments, Request
 from stjax.solvers.solver import Solver
 
 
@@ -62,6 +63,15 @@ class Predictor:
     def fields(self) -> Sequence["Predictor"]:
         """Those of the independent fields whose signals multiply: two for a hurdle, or else one."""
         return [self]
+
+    def with_fields(self, fields: Sequence["Predictor"]) -> "Predictor":
+        """The predictor that has these `fields`."""
+        return fields[0]
+
+    @property
+    def required(self) -> list[str]:
+        """The covariates that targets must have."""
+        return self.encoder.required
 
     @property
     def covariates(self) -> list[str]:
@@ -98,12 +108,18 @@ class Predictor:
             text += f" reads {listing(self.covariates)}."
             warnings.warn(text, PredictionWarning, stacklevel=5)
         for field in self.fields:
-            targets.require(field.encoder.trend.covariates)
+            targets.require(field.required)
         return targets
+
+    def request(self, targets: Targets) -> Request:
+        return request_for(self.encoder, targets)
+
+    def check_joint(self) -> None:
+        """Raise unless its `posterior` at a `request` is the joint law of what it predicts."""
 
     def moments(self, targets: Targets, lead: int | None) -> Moments:
         """Of the signal less any offset, from the data up to `lead` steps before, or from all."""
-        request, found = request_for(self.encoder, targets), None
+        request, found = self.request(targets), None
         if self.state is not None:
             latest = self.encoder.problem(self.history.latest)
             found = self.state.moments(self.model, latest, request, lead)
@@ -112,7 +128,7 @@ class Predictor:
 
     def errors(self, key: PRNGKeyArray, targets: Targets, count: int) -> np.ndarray:
         """`(draw, time, target, variable)` joint draws of the signal, less its mean."""
-        errors = self.posterior.errors(key, request_for(self.encoder, targets), count)
+        errors = self.posterior.errors(key, self.request(targets), count)
         return np.asarray(on_cells(targets, errors))
 
     def noise_at(self, targets: Targets, model: Model | None = None) -> np.ndarray:
@@ -204,6 +220,10 @@ class Predictor:
     def updated(self, history: History, report: Report) -> tuple[Self, Report]:
         """After the latest rows of `history`, which goes on from this one's."""
         later, model = dataclasses.replace(self, history=history, state=None), self.model
+        if model.factors:
+            whole = self.encoder.surroundings(self.encoder.cells(history.whole))
+            later.model = model = context.taught(model, whole)
+            later.encoder = self.encoder.of(model)
         if censored := history.latest.is_censored:
             later.options = self.options._replace(approximation=self.options.approximation or "ep")
         if not censored and (
@@ -274,6 +294,7 @@ class Predictor:
         reach = all(p.marginal and p.reads_out and not p.why_no_new_sites() for p in model.parts)
         # Dropping sites keeps the fast solvers usable, where masking them would make gaps.
         dropped = reach and self.solver.exact and problem.events is None
+        dropped = dropped and self.solver.name != "sparse"
         kept = np.setdiff1d(np.arange(problem.shape[1]), places)
         rest = problem.take(kept) if dropped else problem.without(places)
         if has_bounds(model, problem):
@@ -281,7 +302,7 @@ class Predictor:
         model = refitted(model, rest, self.options) if refit else model
         if model.family is not None:
             self._separation(problem.without(places), (self._separated,))
-        request = request_for(self.encoder, targets).take(places)
+        request = self.request(targets).take(places)
         solver = posterior_solver(model, rest, self.options)
         with self.encoder.naming(self.data):
             found = solver.condition(model, rest).moments(

@@ -159,7 +159,7 @@ def _targets(encoder: Encoder, coords: Any, covariates: Any, ahead: int) -> Targ
     check_size(*targets.shape, encoder.origin.shape[-1])
     if covariates is not None:
         targets.given = Given.by_position(covariates, targets.shape, index.listed)
-    targets.require(encoder.trend.covariates)
+    targets.require(encoder.required)
     return targets
 
 

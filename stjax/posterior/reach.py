@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 
 from stjax.data.index import Index
+from stjax.data.unplaced import UNPLACED
 from stjax.posterior.distributions import PredictionWarning
 from stjax.space.sites import local_frame, to_cartesian
 
@@ -15,7 +16,7 @@ _FAR = 3
 def warn_if_far(places: Index, data: Index) -> None:
     """Warn of such targets, naming the slip that would explain them if there is one."""
     targets, stations = np.asarray(places.coords), np.asarray(data.coords)
-    if not np.ptp(stations, axis=0).any():
+    if data.coord_names == UNPLACED or not np.ptp(stations, axis=0).any():
         return
     beyond = _widths_beyond(targets, data)
     slips = {"their coordinates were swapped": targets[:, ::-1]}

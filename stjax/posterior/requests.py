@@ -6,7 +6,9 @@ from stjax.data.covariates import Coded, Column
 from stjax.data.targets import Targets
 from stjax.models.encoder import Encoder
 from stjax.numerics.arrays import Numbers, namespace
+from stjax.numerics.parameters import replace
 from stjax.solvers.request import Request
+from stjax.space.sites import SiteCovariates, Sites
 
 
 def request_for(encoder: Encoder, targets: Targets) -> Request:
@@ -29,7 +31,7 @@ def request_for(encoder: Encoder, targets: Targets) -> Request:
         return {name: namespace(values).append(values, 0) for name, values in known.items()}
 
     if steps is not None and not encoder.origin.index.listed:
-        sites, own = encoder.sites(targets), targets.at_known_sites
+        sites, own = _from_the_first_time(encoder.sites(targets), steps), targets.at_known_sites
         return Request(sites, steps, lambda chunk: design(slice(None), chunk), inputs, own)
     return Request(
         encoder.events(targets),
@@ -38,6 +40,14 @@ def request_for(encoder: Encoder, targets: Targets) -> Request:
         inputs,
         targets.at_known_sites,
     )
+
+
+def _from_the_first_time(sites: Sites, steps: np.ndarray) -> Sites:
+    """With each covariate that changes over the `steps` laid out over all times up to the last."""
+    columns = np.zeros(steps.max() + 1, int)
+    columns[steps] = np.arange(len(steps))
+    timed = {k: v[:, columns] for k, v in sites.covariates.items() if v.shape[1:] > (1,)}
+    return replace(sites, covariates=SiteCovariates(sites.covariates | timed))
 
 
 def on_cells(targets: Targets, found: Numbers) -> Numbers:

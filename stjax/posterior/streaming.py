@@ -29,7 +29,8 @@ from stjax.space.events import Events
 def can_stream(solver: Solver, model: Model, problem: Problem) -> bool:
     """Whether a filter's state holds all that later rows need. If not, an update starts afresh."""
     exact = isinstance(solver, StructuredSolver) and solver.exact
-    return exact and model.markov and problem.events is None
+    plain = model.markov and not model.cell_covariates and solver.name != "sparse"
+    return exact and plain and problem.events is None
 
 
 class FilterState(NamedTuple):

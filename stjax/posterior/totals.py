@@ -17,7 +17,7 @@ from stjax.posterior.distributions import PredictionWarning, Transformed
 from stjax.posterior.parameter_error import with_parameter_error
 from stjax.posterior.predictor import Predictor
 from stjax.posterior.products import product_moments
-from stjax.posterior.requests import on_cells, request_for
+from stjax.posterior.requests import on_cells
 from stjax.solvers.neighbours.posterior import VecchiaPosterior
 from stjax.solvers.neighbours.solver import Neighbours, why_not
 from stjax.solvers.posterior import Posterior
@@ -48,6 +48,8 @@ def total(
     import xarray as xr
 
     quantile, members = normal_quantile(level), areas.members()
+    for field in predictor.fields:
+        field.check_joint()
     (mean, variance), method, cells = found = _totals(predictor, targets, areas)
     predictor.warn_of_holes(targets, cells, (areas.group >= 0)[:, None])
     if report is not None:
@@ -142,7 +144,7 @@ def _totals(predictor: Predictor, targets: Targets, areas: Areas) -> _Totals:
     mean, variance = product_moments(each)
     total = _added(mean * weights, members)
 
-    requests = [request_for(field.encoder, targets) for field in fields]
+    requests = [field.request(targets) for field in fields]
     slopes, linear_parts, unexplained = [], [], variance
     for index, (field, factor) in enumerate(zip(fields, factors, strict=True)):
         others = [own[0] for own in each[:index] + each[index + 1 :]]
@@ -152,7 +154,7 @@ def _totals(predictor: Predictor, targets: Targets, areas: Areas) -> _Totals:
         unexplained = unexplained - slope**2 * factor.variance
     linear = None if any(part is None for part in linear_parts) else np.sum(linear_parts, axis=0)
     rest = abs(weights) * np.sqrt(np.maximum(unexplained, 0))
-    approximate = any(isinstance(field.solver, Neighbours) for field in fields)
+    approximate = any(isinstance(field.solver.core, Neighbours) for field in fields)
     how = "by neighbours" if approximate else "exact"
     if linear is not None and isinstance(factors[0].transform, Untransformed):
         return _Totals(Moments(total, linear), how, cells)

@@ -9,10 +9,12 @@ import equinox as eqx
 import numpy as np
 
 from stjax.estimation.estimator import Options
+from stjax.models import effect_terms
 from stjax.models.hurdle import Hurdle, as_hurdle
 from stjax.models.model import Model
 from stjax.numerics.parameters import is_off
 from stjax.saving.schema import PARTS
+from stjax.space.markov import Domain
 
 _DERIVED = {"step", "coefficients", "frame"}
 _PLAIN = {
@@ -20,6 +22,7 @@ _PLAIN = {
     *("Matern32", "Matern52", "Gaussian", "Spherical", "Wendland", "AR", "VARMA", "VARFIMA"),
     *("Continuous", "Static", "Independent", "RandomWalk", "BoxCox", "Poisson", "Binomial"),
     *("NegativeBinomial", "Gamma", "Tweedie", "StudentT", "Lognormal", "Beta", "ZeroInflated"),
+    *("SPDE", "CAR", "Leroux", "BYM2", "WalkFromZero", "Scaled", "Smooth", "GroupEffect"),
 }
 """The classes whose arguments can be read back from their attributes."""
 
@@ -77,10 +80,15 @@ def _outline(model: Model) -> _Outline:
         "noise": None if model.family and is_off(model.noise) else _value(model.noise),
         "noise_by": model.noise_by,
         "known_variance": list(model.known_variance),
+        "tied": model.tied and dict(model.tied),
     }
     usual = {"transform": "none", "noise_by": "variable", "known_variance": []}
+    terms = effect_terms.split(model.trend)[1]
+    parts = {name: _call(part) for name, part in model.components.items()}
+    if "" in parts:  # A lone component has no name, and the trend builds the others again.
+        parts = {name: call for name, call in parts.items() if name not in terms}
     return _Outline(
-        {name: _call(part) for name, part in model.components.items()},
+        parts,
         {k: v for k, v in arguments.items() if v is not None and v != usual.get(k)},
     )
 
@@ -88,6 +96,10 @@ def _outline(model: Model) -> _Outline:
 def _value(value: Any) -> Any:
     if isinstance(value, eqx.Module):
         return _call(value)
+    if isinstance(value, Domain):
+        if not value.source:
+            raise _UnwritableError
+        return value.source[0]
     if isinstance(value, tuple):
         return list(value)
     if value is None or isinstance(value, str | int):
@@ -111,19 +123,21 @@ def _call(module: Any) -> _Call:
         known["restriction"] = "separable" if module.separable_in_time else None
         known["start"] = "stationary" if module.stationary else "zero"
         known["phi"] = np.asarray(module.phi)
+    if kind == "AR":
+        known["start"] = "zero" if module.from_zero else "stationary"
     arguments = {}
     for name, declared in inspect.signature(type(module)).parameters.items():
         if name in known or name not in _DERIVED:
             value = _value(known[name] if name in known else getattr(module, name))
             if value not in (None, []) and (name == "p" or value != declared.default):
                 arguments[name] = value
-    return _Call(kind, arguments)
+    return _Call("RandomWalk" if kind == "WalkFromZero" else kind, arguments)
 
 
 def _code(value: Any) -> str:
     if not isinstance(value, _Call):
         return json.dumps(value, ensure_ascii=False) if isinstance(value, str) else repr(value)
-    inner = ("space", "time", "kernel", "counts")
+    inner = ("space", "time", "kernel", "counts", "part")
     listed = [
         _code(member) if name in inner else f"{name}={_code(member)}"
         for name, member in value.arguments.items()
@@ -148,6 +162,8 @@ def _python(outlines: dict[str, _Outline], settings: dict[str, Any]) -> str:
 
 
 def _inline(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{_inline(k)} = {_inline(v)}" for k, v in value.items()) + "}"
     if not isinstance(value, _Call):
         return json.dumps(value, ensure_ascii=False)
     pairs = {"kind": value.kind} | value.arguments

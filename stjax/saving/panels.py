@@ -39,6 +39,11 @@ def to_record(data: Data) -> dict[str, Any]:
     if data.censored is not None:
         place["censored"] = np.asarray(data.censored, np.int8)
 
+    if labels.shapes:
+        rings = [ring for each in labels.shapes.values() for ring in each]
+        counts = {name: list(map(len, each)) for name, each in labels.shapes.items()}
+        place |= {"rings": counts, "vertices": np.vstack(rings)}
+
     def columns(names: tuple[str, ...]) -> dict[str, np.ndarray]:
         return {name: np.asarray(index.covariate(name)) for name in names}
 
@@ -71,6 +76,16 @@ def to_record(data: Data) -> dict[str, Any]:
 
 
 def from_record(record: dict[str, Any]) -> Data:
+    data = _without_shapes(record)
+    if "rings" not in record:
+        return data
+    ends = np.cumsum([count for counts in record["rings"].values() for count in counts])
+    rings = iter(np.split(record["vertices"], ends[:-1]))
+    shapes = {name: [next(rings) for _ in counts] for name, counts in record["rings"].items()}
+    return data.with_index(data.index.changed(shapes=shapes))
+
+
+def _without_shapes(record: dict[str, Any]) -> Data:
     shared = {name: record[name] for name in ("lonlat", "sites", "variables", "coord_names")}
     shared["censored"] = record.get("censored")
     shared |= _times(record) if "times" in record else {}

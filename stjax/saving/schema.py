@@ -14,14 +14,20 @@ from stjax.frk.model import AdaptiveFRK
 from stjax.models import transforms
 from stjax.models.advection import Advection
 from stjax.models.continuous import Continuous, Gneiting, Metric
+from stjax.models.effects import GroupEffect, Smooth
 from stjax.models.families import continuous as amounts
 from stjax.models.families import counts, zeros
 from stjax.models.hurdle import Hurdle
 from stjax.models.low_rank import LowRank
 from stjax.models.model import Model
+from stjax.models.scaled import Scaled
 from stjax.models.separable import Separable
 from stjax.models.varying import VaryingVAR
+from stjax.space import areal
+from stjax.space.graph import Graph
+from stjax.space.mesh import Mesh
 from stjax.space.sites import Sites
+from stjax.space.spde import SPDE
 from stjax.starg.component import STARG
 from stjax.time import simple
 from stjax.time.level_slope import LevelAndSlope
@@ -32,14 +38,14 @@ from stjax.time.varx import VARX
 VERSION = 3
 
 
-def _with_fields(document: Any, fields: dict[str, Any]) -> Any:
-    """The document, in which every `Model` has these fields too."""
+def _with_fields(document: Any, fields: dict[str, Any], kind: str = "Model") -> Any:
+    """The document, in which everything of this class has these fields too."""
     if isinstance(document, list):
-        return [_with_fields(member, fields) for member in document]
+        return [_with_fields(member, fields, kind) for member in document]
     if not isinstance(document, dict):
         return document
-    node = {key: _with_fields(value, fields) for key, value in document.items()}
-    if node.get("class") == "Model" and isinstance(node.get("fields"), dict):
+    node = {key: _with_fields(value, fields, kind) for key, value in document.items()}
+    if node.get("class") == kind and isinstance(node.get("fields"), dict):
         node["fields"] |= fields
     return node
 
@@ -57,8 +63,9 @@ def _with_unit_of_step(document: dict[str, Any]) -> dict[str, Any]:
 
 
 def _with_floors(document: dict[str, Any]) -> dict[str, Any]:
-    """No `Model` of format 2 has a floor. Its settings name no approximation, and so Laplace's."""
-    return _with_fields(document, {"floor": None})
+    """No `Model` of format 2 has a floor or ties. It names no approximation, and so Laplace's."""
+    stationary = _with_fields(document, {"from_zero": None}, "AR")
+    return _with_fields(stationary, {"floor": None, "tied": None})
 
 
 MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {
@@ -86,7 +93,7 @@ PARTS = {
     "Model": _part(
         Model,
         "components trend transform noise noise_by known_variance coefficients frame family offset "
-        "floor step_is_elapsed",
+        "floor tied step_is_elapsed",
     ),
     "Hurdle": _part(Hurdle, "presence amount"),
     "AdaptiveFRK": _part(
@@ -109,6 +116,9 @@ PARTS = {
     "StudentT": _part(amounts.StudentT, "df scale"),
     "Separable": _part(Separable, "space time"),
     "LowRank": _part(LowRank, "basis time"),
+    "Scaled": _part(Scaled, "part by"),
+    "Smooth": _part(Smooth, "time covariate k cyclic period knots mixing"),
+    "GroupEffect": _part(GroupEffect, "time group slopes intercept levels"),
     "Advection": _part(Advection, "space velocity damping variance spacing"),
     "Metric": _part(Metric, "space time_range cov step"),
     "Gneiting": _part(Gneiting, "space time_range alpha interaction cov step"),
@@ -129,6 +139,12 @@ PARTS = {
     "Anisotropic": _part(space.Anisotropic, "kernel angle ratio"),
     "Toroidal": _part(space.Toroidal, "kernel period"),
     "KernelSum": _part(space.KernelSum, "kernels shares"),
+    "SPDE": _part(SPDE, "mesh range frame"),
+    "Mesh": _part(Mesh, "nodes triangles lonlat barrier fraction source"),
+    "CAR": _part(areal.CAR, "graph alpha"),
+    "Leroux": _part(areal.Leroux, "graph rho"),
+    "BYM2": _part(areal.BYM2, "graph rho"),
+    "Graph": _part(Graph, "sites pairs weights source"),
     "Polynomial": _part(space.Polynomial, "degree centre scale"),
     "Cosine": _part(space.Cosine, "frequencies origin"),
     "Columns": _part(space.Columns, "columns"),
@@ -137,7 +153,7 @@ PARTS = {
     "PrincipalFields": _part(
         space.PrincipalFields, "kernel rank share trend sites normative reference covariance"
     ),
-    "AR": _part(AR, _LAGS),
+    "AR": _part(AR, f"{_LAGS} from_zero"),
     "VARMA": _part(VARMA, f"{_LAGS} q ma truncate"),
     "VARFIMA": _part(VARFIMA, f"{_LAGS} q ma truncate d order"),
     "VARX": _part(VARX, f"{_LAGS} r inputs effects spread"),
@@ -145,6 +161,7 @@ PARTS = {
     "Static": _part(simple.Static, _SHOCKS),
     "Independent": _part(simple.Independent, _SHOCKS),
     "RandomWalk": _part(simple.RandomWalk, f"{_SHOCKS} initial_cov"),
+    "WalkFromZero": _part(simple.WalkFromZero, f"{_SHOCKS} initial_cov"),
     "LocalTrend": _part(simple.LocalTrend, f"{_SHOCKS} initial_cov slope_cov"),
     "Seasonal": _part(simple.Seasonal, f"{_SHOCKS} initial_cov period harmonics"),
     "LevelAndSlope": _part(LevelAndSlope, "level slope variances"),

@@ -18,6 +18,7 @@ from stjax.models.separable import Separable
 from stjax.numerics.parameters import is_off, parameters, replace, with_parameters
 from stjax.space.kernels import Anisotropic, Exponential, Matern, Matern52, White
 from stjax.space.sites import Sites
+from stjax.space.spde import SPDE
 from stjax.starg.component import STARG
 from stjax.time.simple import Independent, Static
 from stjax.time.varfima import VARFIMA
@@ -183,7 +184,8 @@ def _smoothness(model: Model, layout: Layout) -> list[Model]:
 
 
 def _anisotropy(model: Model, layout: Layout) -> list[Model]:
-    if not _is_spatial(model) or layout.stations < 8 or layout.axes < 2:
+    stretches = _is_spatial(model) or isinstance(_kernel(model), SPDE)
+    if not stretches or layout.stations < 8 or layout.axes < 2:
         return []
     return [_with(model, field=replace(_field(model), space=Anisotropic(_field(model).space)))]
 
@@ -266,6 +268,15 @@ MOVES: dict[str, Move] = {
     "a lattice autoregression": _lattice,
     "a second lattice lag": _wider_lattice,
 }
+
+
+ON_A_DOMAIN: dict[str, Move] = {
+    "memory in time": _memory,
+    "dropping the static field": _no_station,
+    "anisotropy": _anisotropy,
+    "a second lag": _second_lag,
+}
+"""For fields on a mesh or a graph."""
 
 
 def off_the_edges(model: Model, stated: Collection[str], fixed: frozenset[str]) -> Model:

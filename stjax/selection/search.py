@@ -24,6 +24,7 @@ from stjax.numerics.unconstrained import match_fixed
 from stjax.selection import held_out, moves, readings, stretches, terms
 from stjax.selection.budget import MEMORY, Budget, Refusal, check_memory, priced
 from stjax.selection.choice import Choice
+from stjax.selection.domains import NO_DOMAINS, Domains, Start
 from stjax.selection.scales import Menu, Scales
 from stjax.selection.trials import Bench, Trial, is_plain, trend_on
 from stjax.solvers.neighbours.solver import Neighbours, as_neighbours, why_not
@@ -44,6 +45,7 @@ class Search:
     fixed: str | Iterable[str]
     budget: float
     progress: bool | None
+    domains: Domains = NO_DOMAINS
 
     def __post_init__(self) -> None:
         self.account, self.layout = Budget(self.budget), moves.Layout.of(self.data)
@@ -52,8 +54,23 @@ class Search:
         self.skipped: list[str] = []
         self.failures: list[ValueError] = []
         self.parts: Any = self.stated.get("components") or moves.first_parts(self.layout)
+        if "components" in self.stated and self.domains != NO_DOMAINS:
+            raise ValueError("mesh= and graph= choose the components, so give them or components")
+        self.sparse = False
+        self.take_domain(Model(**{"components": self.parts} | self.stated))
         self.options = self.options._replace(fixed=match_fixed(self.model(), self.fixed))
         self.asked, self.lean = self.options.approximation, False
+
+    def on_domain(self, model: Model) -> Start | None:
+        """The start on a mesh or a graph, if one suits the data on this model's scale."""
+        if "components" in self.stated or as_neighbours(self.options.solver) is not None:
+            return None
+        gaussian = model.family is None and model.floor is None and not self.data.is_censored
+        return self.domains.start(self.data, self.layout, gaussian)
+
+    def take_domain(self, model: Model) -> None:
+        if not self.sparse and (start := self.on_domain(model)):
+            (self.parts, self.reasons["start"]), self.sparse = start, True
 
     def model(self, **choices: Any) -> Model:
         return Model(**{"components": self.parts} | choices | self.stated)
@@ -76,6 +93,7 @@ class Search:
         )
         scales, self.reasons["scale"] = menu.offer()
         with assuming_memory(MEMORY):
+            self.take_domain(self.model(**next(iter(scales.values()))))
             self.choose_solver(self.model(**next(iter(scales.values()))))
             self.choose_start(scales)
         with progress_bar(None, "choosing", self.progress, unit=" candidates") as self.bar:
@@ -118,20 +136,22 @@ class Search:
     def affordable(self, scale: dict[str, Any]) -> bool:
         """A floor may start from the lean model, and still be better than a Gaussian one."""
         lean = {"components": moves.lean_parts(self.layout)} if "floor" in scale else {}
+        if start := self.on_domain(self.model(**scale)):
+            lean = {"components": start.parts}
         return self.seconds(self.model(**lean, **scale)) < self.budget
 
     def choose_start(self, scales: Scales) -> None:
         """Where bounds would make the usual first model dear, start from the lean one."""
         model = self.model(**next(iter(scales.values())))
         bounded = model.floor is not None or self.data.is_censored
-        free = "components" not in self.stated and not self.options.fixed
+        free = "components" not in self.stated and not self.options.fixed and not self.sparse
         if bounded and free and not self.layout.scattered and self.seconds(model) > self.budget / 3:
             self.parts, self.lean = moves.lean_parts(self.layout), True
 
     def choose_solver(self, model: Model) -> None:
         solver = as_neighbours(self.options.solver)
         gaussian = model.family is None and model.floor is None and not self.data.is_censored
-        if self.options.solver == "auto" and gaussian:
+        if self.options.solver == "auto" and gaussian and not self.sparse:
             large = len(self.data.coords) > moves.MOST_PLACES
             if not large and self.seconds(model) < max(self.budget, 600) / 3:
                 return
@@ -293,7 +313,9 @@ class Search:
             raise ValueError(f"the first model could not be fitted: {self.rows[-1][-1]}")
         self.take("components", start)
         self.account.spent += self.trial_seconds([best.model], bench)
-        best, text = self.improve("components", moves.MOVES, best, bench)
+        best, text = self.improve(
+            "components", moves.ON_A_DOMAIN if self.sparse else moves.MOVES, best, bench
+        )
         self.reasons["components"] = f"Components: {start}.{text}"
         return best
 

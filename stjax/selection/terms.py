@@ -9,6 +9,7 @@ import pandas as pd
 
 from stjax.data.readings import Data
 from stjax.data.targets import STEP
+from stjax.data.unplaced import UNPLACED
 from stjax.estimation.report import Report
 from stjax.estimation.setup import Fitted
 from stjax.models.encoder import Encoder
@@ -131,7 +132,7 @@ def _quoted(name: str) -> str:
 
 
 def _coordinates(data: Data, cells: Cells) -> Iterator[Term]:
-    for axis, name in enumerate(data.coord_names):
+    for axis, name in enumerate(() if data.coord_names == UNPLACED else data.coord_names):
         wide = data.lonlat and np.ptp(cells.column(name)) > (180, 60)[axis]
         # A longitude that goes around the globe has no slope.
         if not (wide and axis == 0):

@@ -17,13 +17,15 @@ from stjax.solvers.low_rank_list import ListedLowRank
 from stjax.solvers.neighbours.solver import why_not
 from stjax.solvers.pseudo import with_pseudo_variances
 from stjax.solvers.solver import Parts, Plan, Task
+from stjax.solvers.sparse.solver import Sparse, why_not_sparse
 from stjax.solvers.spectral import Spectral
 from stjax.solvers.structured import StructuredSolver, affordable
+from stjax.space.markov import markov_kernels
 
 AUTOMATIC = (Dense, Eigen, Toeplitz, LowRankSolver, Joint, ListedLowRank, Spectral)
 """Those among which `"auto"` chooses."""
 
-KINDS: tuple[type[StructuredSolver], ...] = (*AUTOMATIC, Parallel, SquareRoot)
+KINDS: tuple[type[StructuredSolver], ...] = (*AUTOMATIC, Parallel, SquareRoot, Sparse)
 NAMES = tuple(dict.fromkeys(kind.name for kind in KINDS))
 
 LOW_RANK = "LowRank(Bisquare(...), ...)"
@@ -36,9 +38,18 @@ def offers(model: Model, problem: Problem, task: Task, name: str = "auto") -> li
     name = "joint" if name == "dense" and (listed or not model.markov) else name
     kinds = AUTOMATIC if name == "auto" else [kind for kind in KINDS if kind.name == name]
     suited = [kind for kind in kinds if (kind.takes_lists if listed else kind.takes_grids)]
-    return [kind.plan(model, problem, task) for kind in suited] or [
-        "it needs stations that are read at even steps, at most once in each"
-    ]
+    found = [_with_inverses(kind.plan(model, problem, task), model) for kind in suited]
+    return found or ["it needs stations that are read at even steps, at most once in each"]
+
+
+def _with_inverses(offer: Plan | str, model: Model) -> Plan | str:
+    """Any solver but the sparse one inverts the precision of each mesh or graph."""
+    if isinstance(offer, str) or isinstance(offer.solver, Sparse):
+        return offer
+    for size in (float(field.structure().size) for field in markov_kernels(model)):
+        offer = offer.plus(costs.Work(products=6 * size**3, factors=4 * size**3))
+        offer = offer._replace(bytes=offer.bytes + 8 * 8 * size**2)
+    return offer
 
 
 def ranked(found: list[Plan | str], task: Task, name: str, passes: float | None) -> list[Plan]:
@@ -84,10 +95,21 @@ def refuse(model: Model, problem: Problem, task: Task, possible: list[Plan]) -> 
 def _alternative(model: Model, problem: Problem, task: Task) -> str:
     problem = problem if is_gaussian(model, problem) else with_pseudo_variances(problem)
     others = [offer for offer in offers(model, problem, task) if not isinstance(offer, str)]
+    if markov_kernels(model):
+        reason = why_not_sparse(model, problem)
+        return "use fewer nodes or times" + (
+            f"; the sparse solver is barred, as {reason}" if reason else ""
+        )
     if other := min(filter(affordable, others), key=lambda plan: plan.flops, default=None):
         return f"use solver={other.solver.name!r}"
     if problem.events is not None and is_gaussian(model, problem) and not why_not(model, problem):
         return "use solver='neighbours'"
+    if problem.events is not None and not is_gaussian(model, problem):
+        time = "..." if problem.events.step is not None else "Static()"
+        return (
+            "use a mesh, as Separable(SPDE(Mesh.around(data)), ...), or "
+            f"LowRank(Bisquare(...), {time}); both are linear in the points"
+        )
     if problem.events is not None:
         time = "..." if problem.events.step is not None else "Static()"
         return f"use fewer points, or LowRank(Bisquare(...), {time}), which is linear in them"

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
+import jax
 from jaxtyping import Array
 
 from stjax.models.model import Model
@@ -13,7 +14,7 @@ from stjax.numerics import compiling
 from stjax.numerics.gls import Profile, finish
 from stjax.numerics.parameters import replace
 from stjax.solvers.posterior import Evaluation
-from stjax.solvers.solver import Solver
+from stjax.solvers.solver import Gradient, Solver, Stepwise
 
 
 class Criterion(eqx.Module):
@@ -54,6 +55,10 @@ class Criterion(eqx.Module):
     def prepare(self, model: Any, problem: Any) -> Self:
         """This criterion, holding whatever it can compute once for all parameter values."""
         return self
+
+    def stepwise(self, model: Any, problem: Any) -> Stepwise | None:
+        """As for a `Solver`."""
+        return None
 
     def at(self, place: Array) -> Self:
         """With `searches_trend`: this criterion, with the trend at these coordinates."""
@@ -117,6 +122,9 @@ class Likelihood(Criterion):
     def prepare(self, model: Model, problem: Problem) -> Self:
         return replace(self, solver=self.solver.prepare(model, problem))
 
+    def stepwise(self, model: Model, problem: Problem) -> Stepwise | None:
+        return self.solver.stepwise(model, problem)
+
     def at(self, place: Array) -> Self:
         return replace(self, solver=self.solver.at(place))
 
@@ -125,6 +133,27 @@ class Likelihood(Criterion):
 
     def diagnose(self, model: Model, problem: Problem) -> None:
         self.solver.diagnose(model, problem)
+
+
+class Tangent(Criterion):
+    """The plane that touches a criterion where its `gradient` was taken, for use only there."""
+
+    gradient: Gradient
+    place: Array | None = None
+
+    @property
+    def solver_name(self) -> str:
+        return ""
+
+    def at(self, place: Array) -> Self:
+        return replace(self, place=place)
+
+    def __call__(self, model: Any, problem: Any) -> Evaluation:
+        found, *slopes = self.gradient
+        arrays = jax.tree.leaves(eqx.filter((model, self.place), eqx.is_inexact_array))
+        pairs = zip(arrays, jax.tree.leaves(slopes), strict=True)
+        rise = sum(((x - jax.lax.stop_gradient(x)) * slope).sum() for x, slope in pairs)
+        return found._replace(value=found.value + rise)
 
 
 @compiling.jit

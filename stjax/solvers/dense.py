@@ -9,7 +9,7 @@ from stjax.kalman import adjoint
 from stjax.kalman.backward import score_pass
 from stjax.kalman.forms import FORMS, Form, Sequential
 from stjax.kalman.forward import run_filter
-from stjax.kalman.operators import simplified
+from stjax.kalman.operators import simplified, to_array
 from stjax.kalman.precision import site_precisions
 from stjax.kalman.statespace import StateSpace, System, add_models
 from stjax.models.model import Model
@@ -32,9 +32,20 @@ class StateField(Field):
     covs: Array
 
     def at(self, parts: Parts, sites: Sites, targets: Sites, skip: Any) -> tuple[Array, Array]:
-        readouts = [part.readout(sites, targets, len(self.means), skip) for part in parts]
-        means, variance = self.through(jnp.concatenate([r.loading for r in readouts], axis=2))
-        return means, variance + sum(readout.variance for readout in readouts)
+        steps = len(self.means)
+        readouts = [part.unscaled.readout(sites, targets, steps, skip) for part in parts]
+        if not _any_scaled(parts):
+            means, variance = self.through(jnp.concatenate([r.loading for r in readouts], axis=2))
+            return means, variance + sum(readout.variance for readout in readouts)
+        shape = steps, len(targets)
+        scales = [
+            jnp.broadcast_to(p.scaling(targets, steps, skip), shape)[..., None] for p in parts
+        ]
+        pairs = list(zip(scales, readouts, strict=True))
+        loading = jnp.concatenate([scale[..., None] * r.loading for scale, r in pairs], axis=3)
+        variance = (jnp.einsum("tab,tmvb->tmva", self.covs, loading) * loading).sum(axis=3)
+        variance += sum(scale**2 * readout.variance for scale, readout in pairs)
+        return jnp.einsum("tmvs,tsj->tmvj", loading, self.means), variance
 
     def through(self, loading: Array) -> tuple[Array, Array]:
         """The moments of `loading @ state`, for a `(target, variable, state)` loading."""
@@ -45,6 +56,29 @@ class StateField(Field):
 
     def width(self, sites: Sites, steps: int) -> int:
         return sum(self.means.shape[1:]) + 4 * self.means.shape[1] // steps
+
+
+def _any_scaled(parts: Parts) -> bool:
+    return any(part.unscaled is not part for part in parts)
+
+
+def _joined(parts: Parts, sites: Sites, steps: int, *, readable: bool) -> StateSpace:
+    """The form of the sum. A component that is scaled gives it a design for each time."""
+    forms = [
+        part.unscaled.readable_space(sites)
+        if readable or part.unscaled is not part
+        else part.state_space(sites)
+        for part in parts
+    ]
+    if not _any_scaled(parts):
+        return add_models(forms)
+    scales = jnp.broadcast_arrays(*(part.scaling(sites, steps) for part in parts))
+    designs = [
+        jnp.tile(scale, form.series // len(sites))[..., None] * to_array(form.design)
+        for scale, form in zip(scales, forms, strict=True)
+    ]
+    design = jnp.concatenate(designs, axis=2)
+    return replace(add_models(forms), design=design[0] if len(design) == 1 else design)
 
 
 def as_series(array: Array) -> Array:
@@ -119,21 +153,21 @@ class Dense(StructuredSolver):
         return system, columns, as_series(observations.seen)
 
     def likelihood(self, parts: Parts, observations: Observations, reml: bool) -> Profile:
-        form = add_models([part.state_space(observations.sites) for part in parts])
-        flat = len(form.diffuse) + reml * observations.terms
+        form = _joined(parts, observations.sites, len(observations.seen), readable=False)
+        flat = len(form.diffuse) + observations.integrated(reml)
         return self.form.likelihood(*self._inputs(form, observations), flat)
 
     def smooth(
         self, parts: Parts, observations: Observations, lead: int | None, horizon: int, after: Any
     ) -> Smoothed:
-        form = add_models([part.readable_space(observations.sites) for part in parts])
+        form = _joined(parts, observations.sites, len(observations.seen) + horizon, readable=True)
         moments = self.form.moments(
             *self._inputs(form, observations.extended(horizon), after), lead
         )
         return Smoothed(StateField(moments.means, moments.covs), *moments[2:])
 
     def precision(self, parts: Parts, observations: Observations) -> Precision:
-        form = add_models([part.state_space(observations.sites) for part in parts])
+        form = _joined(parts, observations.sites, len(observations.seen), readable=False)
         system, columns, seen = self._inputs(form, observations)
         run = run_filter(system, columns, seen, steady=False)
         solved = score_pass(system, run, 0 * run.next_mean, lambda _, __, s: (None, s.observation))[

@@ -213,7 +213,7 @@ class Eigen(StructuredSolver):
 
     def likelihood(self, parts: Parts, observations: Observations, reml: bool) -> Profile:
         filters, (columns, holes), rotated, rotation = self._rotate(parts, observations)
-        found = modes.likelihood(filters, columns, reml * observations.terms, holes, rotated)
+        found = modes.likelihood(filters, columns, observations.integrated(reml), holes, rotated)
         return found._replace(value=found.value - rotation.jacobian(observations) / 2)
 
     def smooth(

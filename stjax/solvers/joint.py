@@ -12,7 +12,7 @@ from stjax.models.model import Model
 from stjax.models.pairs import as_seen_from, why_no_pairs
 from stjax.models.problem import Observations, Problem
 from stjax.numerics.derivatives import with_gradient
-from stjax.numerics.gls import Profile, profile, regress
+from stjax.numerics.gls import Flat, Profile, profile, regress
 from stjax.numerics.linalg import eliminate
 from stjax.solvers import costs
 from stjax.solvers.columns import Field, Smoothed
@@ -104,7 +104,7 @@ class Joint(StructuredSolver):
         return _whitened(*self._system(parts, observations))
 
     def likelihood(self, parts: Parts, observations: Observations, reml: bool) -> Profile:
-        return _likelihood(self._system(parts, observations), reml * observations.terms)
+        return _likelihood(self._system(parts, observations), observations.integrated(reml))
 
     def smooth(
         self, parts: Parts, observations: Observations, lead: int | None, horizon: int, after: Any
@@ -135,12 +135,13 @@ class Joint(StructuredSolver):
         factor, white = self.factor(parts, observations)
         identity, seen = jnp.eye(len(factor)), observations.seen.ravel()
         solved = solve_triangular(factor, white, lower=True, trans=1)
-        fit = regress(white.T @ white, white.shape[1] - 1)
+        fit = regress(observations.with_prior(white.T @ white), white.shape[1] - 1)
         trend, residual = solved[:, :-1] @ fit.root, solved @ jnp.append(-fit.coefficients[:, 0], 1)
         precision = cho_solve((factor, True), identity) - trend @ trend.T
 
         station = jnp.repeat(observations.sites.identity, observations.seen.shape[2])
-        regressors = observations.columns().reshape(len(seen), -1)[:, :-1] * seen[:, None]
+        regressors = observations.columns().reshape(len(seen), -1) * seen[:, None]
+        regressors = regressors[:, observations.penalised : -1]
         kept = seen & _others_determine(jax.lax.stop_gradient(regressors), station)
         blocks = jnp.where(
             kept & kept[:, None] & (station == station[:, None]), precision, identity
@@ -182,12 +183,12 @@ def _whitened(cov: Array, columns: Array) -> tuple[Array, Array]:
     return factor, solve_triangular(factor, columns, lower=True)
 
 
-def _value(system: tuple[Array, Array], flat: int) -> Profile:
+def _value(system: tuple[Array, Array], flat: Flat) -> Profile:
     factor, white = _whitened(*system)
     return profile(_logdet(factor), white.T @ white, flat)[0]
 
 
-def _value_and_gradient(system: tuple[Array, Array], flat: int) -> tuple[Profile, Any]:
+def _value_and_gradient(system: tuple[Array, Array], flat: Flat) -> tuple[Profile, Any]:
     """With `S = K⁻¹ Z M`, the gradient is `(S Sᵀ − K⁻¹) / 2` in `K`, and `−S Mᵀ` in `Z`."""
     factor, white = _whitened(*system)
     result, mixing = profile(_logdet(factor), white.T @ white, flat)

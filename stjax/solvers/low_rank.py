@@ -240,7 +240,7 @@ class LowRankSolver(StructuredSolver):
     def likelihood(self, parts: Parts, observations: Observations, reml: bool) -> Profile:
         collapsed = self._collapse(parts, observations)
         system, columns, seen, rest = self.filter_inputs(parts, collapsed)
-        flat = columns.shape[2] - 1 - (not reml) * observations.terms
+        flat = columns.shape[2] - 1 - observations.terms + observations.integrated(reml)
         result = adjoint.likelihood(system, columns, seen, flat, extra=rest.sum(axis=0))
         return result._replace(value=result.value - collapsed.logdet.sum() / 2)
 

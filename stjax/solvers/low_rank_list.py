@@ -99,7 +99,8 @@ class ListedLowRank(LowRankSolver):
     def held_out(self, parts: Parts, observations: Observations) -> tuple[Array, Array]:
         """With noise `d` and posterior variance `v`, a reading's precision is `(d − v) / d²`."""
         smoothed, sites = self.smooth(parts, observations, None, 0, None), observations.sites
-        fit, own = regress(smoothed.gram, len(smoothed.gram) - 1), observations.columns()[0]
+        fit = regress(observations.with_prior(smoothed.gram), len(smoothed.gram) - 1)
+        own = observations.columns()[0]
         singles = jax.tree.map(lambda leaf: leaf[:, None], sites)
         means, variance = lax.map(
             lambda one: smoothed.field.at(parts, sites, one, 0), singles, batch_size=_MOST_ROWS

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 from stjax.kalman.adjoint import mix
 from stjax.kalman.forward import cross_products
 from stjax.numerics.derivatives import with_gradient
-from stjax.numerics.gls import Profile, Regression, profile
+from stjax.numerics.gls import Flat, Profile, Regression, profile
 from stjax.solvers.gaps.table import (
     Holes,
     correct,
@@ -31,7 +31,7 @@ _Arguments = tuple[ModewiseFilter, Float[Array, "mode mode"] | None, Array]
 """The filters, the coupling (`None` if the modes do not depend on parameters), and the columns."""
 
 
-def _value(inputs: _Arguments, holes: Holes | None, weights: Any, flat: int) -> Profile:
+def _value(inputs: _Arguments, holes: Holes | None, weights: Any, flat: Flat) -> Profile:
     filters, _, columns = inputs
     extra = 0.0
     if holes is not None:
@@ -42,7 +42,7 @@ def _value(inputs: _Arguments, holes: Holes | None, weights: Any, flat: int) -> 
     return profile(logdet.sum() + extra, gram, flat)[0]
 
 
-def _complete(inputs: _Arguments, extra: Any, flat: int) -> tuple[Profile, _Arguments]:
+def _complete(inputs: _Arguments, extra: Any, flat: Flat) -> tuple[Profile, _Arguments]:
     filters, coupling, columns = inputs
     logdet, gram, tape = filters.forward(columns)
     result, mixing = profile(logdet.sum() + extra, gram, flat)
@@ -51,7 +51,7 @@ def _complete(inputs: _Arguments, extra: Any, flat: int) -> tuple[Profile, _Argu
 
 
 def _by_adjoint(
-    inputs: _Arguments, holes: Holes | None, weights: Any, flat: int
+    inputs: _Arguments, holes: Holes | None, weights: Any, flat: Flat
 ) -> tuple[Profile, _Arguments]:
     """Gaps are filled at their optimum, so the filling itself adds nothing to the gradient."""
     if holes is None:
@@ -77,7 +77,7 @@ def _by_adjoint(
 
 
 def _by_expansion(
-    inputs: _Arguments, holes: Holes | None, traces: Array, flat: int
+    inputs: _Arguments, holes: Holes | None, traces: Array, flat: Flat
 ) -> tuple[Profile, _Arguments]:
     """The same by autodiff of an expansion that is exact to second order in the coupling."""
     count = 0 if holes is None else len(holes.slots)
@@ -124,7 +124,7 @@ def _refuse(primals: Any, tangents: Any) -> Any:
 
 @eqx.filter_custom_jvp
 def _gradient(
-    inputs: _Arguments, holes: Holes | None, weights: Array, flat: int
+    inputs: _Arguments, holes: Holes | None, weights: Array, flat: Flat
 ) -> tuple[Profile, _Arguments]:
     result, gradient = _by_adjoint(inputs, holes, weights, flat)
     return result, eqx.filter(gradient, eqx.is_inexact_array)
@@ -144,7 +144,7 @@ _coupled = with_gradient(_value, _gradient)
 def likelihood(
     filters: ModewiseFilter,
     columns: Array,
-    flat: int,
+    flat: Flat,
     holes: Holes | None = None,
     rotated: Array | None = None,
 ) -> Profile:

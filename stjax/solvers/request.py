@@ -1,13 +1,15 @@
 """What a posterior is asked for: targets as arrays, and weighted sums over them."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
-from stjax.models.problem import Problem
-from stjax.numerics.arrays import Numbers
+from stjax.models.problem import Problem, by_variable
+from stjax.numerics.arrays import Numbers, namespace
+from stjax.space.events import Events
 from stjax.space.sites import Sites
 
 
@@ -47,7 +49,7 @@ class Request(NamedTuple):
 
     @classmethod
     def at_cells_of(cls, problem: Problem) -> "Request":
-        arrays = problem.sites, problem.design, problem.inputs
+        arrays = problem.sites, problem.regressors, problem.inputs
         return cls.of_arrays(np.arange(problem.shape[0]), *arrays)._replace(at_known_sites=True)
 
     def arrays(self) -> tuple[Sites, Numbers, dict[str, Numbers]]:
@@ -69,6 +71,44 @@ class Sum(NamedTuple):
 
     members: np.ndarray
     weights: np.ndarray
+
+
+class Listed(NamedTuple):
+    """A request as a list of events, with their `(event, variable, coefficient)` regressors.
+
+    Attributes:
+        shape: Of its results.
+    """
+
+    events: Events
+    design: Numbers
+    shape: tuple[int, int, int]
+
+    @classmethod
+    def of(cls, request: Request, problem: Problem) -> "Listed":
+        events = jax.tree.map(namespace(request.sites).asarray, request.sites)
+        times, places, variables = shape = len(request.steps), len(events), problem.shape[2]
+        if not isinstance(events, Events):
+            span = max(problem.shape[0], int(request.steps.max()) + 1)
+            events = Events.mesh(events, request.steps, problem.step, span)
+        design = request.design(np.arange(places))
+        xp = namespace(design)
+        columns = by_variable(xp.asarray(design), variables)
+        columns = xp.broadcast_to(columns, (*shape, columns.shape[3]))
+        return cls(events, columns.reshape(times * places, variables, columns.shape[3]), shape)
+
+    def weights(self, sums: list[Sum]) -> Any:
+        """A SciPy array from the cells to each `(sum, time, variable)`."""
+        from scipy.sparse import csr_array
+
+        (times, _, variables), rows, cells = self.shape, [], []
+        for number, (members, weights) in enumerate(sums):
+            time, place, variable = np.indices(weights.shape).reshape(3, -1)
+            rows.append((number * times + time) * variables + variable)
+            cells.append(np.ravel_multi_index((time, members[place], variable), self.shape))
+        values = np.concatenate([total.weights.ravel() for total in sums])
+        shape = len(sums) * times * variables, int(np.prod(self.shape))
+        return csr_array((values, (np.concatenate(rows), np.concatenate(cells))), shape)
 
 
 def chunks(total: int, size: int) -> list[np.ndarray]:

@@ -4,21 +4,31 @@ import warnings
 from collections.abc import Callable
 
 from stjax.models.continuous import in_continuous_time
+from stjax.models.encoder import Encoder
 from stjax.models.grid import Grid
 from stjax.models.model import Model
 from stjax.models.problem import Problem, has_bounds, is_gaussian
 from stjax.numerics.arrays import is_traced
 from stjax.numerics.memory import TooLargeError
-from stjax.solvers import choice, costs
+from stjax.numerics.parameters import replace
+from stjax.solvers import choice, costs, effects
 from stjax.solvers.ep.solver import ExpectationPropagation
 from stjax.solvers.gridded import OnGrid
 from stjax.solvers.laplace.solver import Laplace
 from stjax.solvers.neighbours.solver import Neighbours, as_neighbours, why_not
 from stjax.solvers.pseudo import with_pseudo_variances
 from stjax.solvers.solver import Plan, Solver
+from stjax.solvers.sparse import laplace
+from stjax.solvers.sparse.held_out import count_stations
+from stjax.solvers.sparse.laplace import SparseLaplace
+from stjax.solvers.sparse.layout import TracedPlacesError
+from stjax.solvers.sparse.solver import Sparse, why_not_sparse
 from stjax.solvers.structured import StructuredSolver, affordable
+from stjax.space.markov import markov_kernels
 
 _LAYERS = {"laplace": Laplace, "ep": ExpectationPropagation}
+
+_FEW_TIMES = 50
 
 _FEW_ROWS = 1000
 """Under a trace, lists up to this size stay lists, so that all minibatches share a program."""
@@ -71,22 +81,29 @@ def solver_for(
     passes: float | None = None,
     *,
     posterior: bool = False,
-    grid: Callable[[], Grid | None] | None = None,
+    encoder: Encoder | None = None,
     approximation: str | None = None,
 ) -> Solver:
     """For a bound model, whose likelihood is to be evaluated about `passes` times.
 
     Args:
         posterior: Whether it is to condition, so that each task may go to a solver of its own.
-        grid: Finds the grid of a list whose stations and times are traced.
+        encoder: Finds the concrete stations and times that traced ones stand for.
     """
     wanted, layer = parse(solver), approximation_for(model, problem, approximation)
+    if sparse := _sparse(model, problem, wanted, encoder, posterior):
+        by_unknowns = layer == "laplace" and laplace.suits(model, problem)
+        return (SparseLaplace if by_unknowns else _LAYERS[layer])(sparse) if layer else sparse
+    if effects.are_regressors(model, problem):
+        settings = {"posterior": posterior, "encoder": encoder, "approximation": approximation}
+        inner = solver_for(*effects.for_planning(model, problem), solver, passes, **settings)
+        return effects.WithEffects(inner)
     if isinstance(wanted, Neighbours):
         return _neighbours(wanted, model, problem, build=not posterior)
     if posterior and layer is None and problem.events is None:
         return choice.Cheapest(wanted)
     try:
-        exact, layout = _exact(model, problem, wanted, passes, grid)
+        exact, layout = _exact(model, problem, wanted, passes, encoder and encoder.grid)
     except TooLargeError as error:
         fallback = wanted == "auto" and layer is None and not is_traced(problem.sites)
         if not fallback or why_not(model, problem):
@@ -101,6 +118,49 @@ def solver_for(
     exact = choice.Cheapest(wanted, exact) if posterior else exact
     found = exact if layer is None else _LAYERS[layer](exact)
     return found if layout is None else OnGrid(found, layout)
+
+
+def _sparse(
+    model: Model,
+    problem: Problem,
+    wanted: str | Neighbours,
+    encoder: Encoder | None,
+    posterior: bool,
+) -> Sparse | None:
+    """The sparse solver, if it is asked for, or if it is the one for this model."""
+    own = problem if is_gaussian(model, problem) else with_pseudo_variances(problem)
+    if wanted != "sparse":
+        suited = wanted == "auto" and (markov_kernels(model) or model.has_effects)
+        if not suited or why_not_sparse(model, own) or _filter_is_quicker(model, own):
+            return None
+    places = None
+    try:
+        plan = choice.plans(model, own, "likelihood", "sparse")[0]
+    except TracedPlacesError:
+        if (places := encoder and encoder.concrete_sites()) is None:
+            raise
+        plan = choice.plans(model, replace(own, sites=places), "likelihood", "sparse")[0]
+    if not affordable(plan):
+        choice.refuse(model, problem, "likelihood", [plan])
+    stations = None
+    if posterior and encoder and problem.events is not None and is_traced(problem.sites.identity):
+        stations = encoder.concrete_stations()
+    return replace(
+        plan.solver, places=places, stations=None if stations is None else count_stations(stations)
+    )  # pyright: ignore[reportReturnType]
+
+
+def _filter_is_quicker(model: Model, problem: Problem) -> bool:
+    """Over a long series at few sites it is, and it also gives residuals and leads in one pass."""
+    if problem.events is not None or problem.shape[0] <= _FEW_TIMES:
+        return False
+    if effects.are_regressors(model, problem):
+        model, problem = effects.for_planning(model, problem)
+    plans = [p for p in choice.offers(model, problem, "likelihood") if not isinstance(p, str)]
+    nodes = sum(field.structure().size for field in markov_kernels(model))
+    # A dissection of space and time costs about the cube of the nodes at each time, too.
+    most = costs.flops(costs.Work(products=30.0 * nodes**3, kernels=100), times=problem.shape[0])
+    return any(affordable(plan) and plan.flops < most for plan in plans)
 
 
 def _neighbours(solver: Neighbours, model: Model, problem: Problem, *, build: bool) -> Neighbours:

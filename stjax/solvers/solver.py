@@ -1,7 +1,7 @@
 """What every likelihood offers, exact or not."""
 
 import abc
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import equinox as eqx
@@ -11,6 +11,7 @@ from jaxtyping import Array
 from stjax.models.component import Component
 from stjax.models.model import Model
 from stjax.models.problem import Problem
+from stjax.numerics.arrays import Numbers
 from stjax.solvers import costs
 from stjax.solvers.posterior import Evaluation, Posterior
 
@@ -34,6 +35,17 @@ class Plan(NamedTuple):
 
     def plus(self, work: costs.Work) -> "Plan":
         return self._replace(flops=self.flops + costs.flops(work))
+
+
+class Gradient(NamedTuple):
+    """An evaluation, with its gradient in the model's arrays and in the trend's coordinates."""
+
+    evaluation: Evaluation
+    by_model: Model
+    by_place: Numbers
+
+
+Stepwise = Callable[[Model, Numbers], Gradient]
 
 
 class Solver(eqx.Module):
@@ -74,6 +86,15 @@ class Solver(eqx.Module):
 
     def prepare(self, model: Model, problem: Problem) -> Self:
         """This solver, holding whatever it can compute once for all parameter values."""
+        return self
+
+    def stepwise(self, model: Model, problem: Problem) -> Stepwise | None:
+        """Once prepared: a way to its gradient that the host runs, if that beats one program."""
+        return None
+
+    @property
+    def core(self) -> "Solver":
+        """This solver, without any wrapper that only rearranges the model."""
         return self
 
     def at(self, place: Array) -> Self:

@@ -118,7 +118,7 @@ class Spectral(StructuredSolver):
         return rotated_columns(observations, holes, capacity, waves.forward, waves.rows)
 
     def likelihood(self, parts: Parts, observations: Observations, reml: bool) -> Profile:
-        flat = reml * observations.terms
+        flat = observations.integrated(reml)
         few = observations.terms < stream.MOST_COLUMNS and not observations.gaps.ragged
         if few and len(parts[0].wave_series()[0]) == 1:
             return profile(*self._streamed(parts, observations), flat)[0]

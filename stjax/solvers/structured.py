@@ -64,7 +64,9 @@ class StructuredSolver(Solver):
 
     def held_out(self, parts: Parts, observations: Observations) -> tuple[Array, Array]:
         """Each reading's error, and its variance, when it is predicted from the other sites."""
-        return held_out_errors(self.precision(parts, observations), observations.seen)
+        found = self.precision(parts, observations)
+        found = found._replace(gram=observations.with_prior(found.gram))
+        return held_out_errors(found, observations.seen)
 
     def for_task(self, model: Model, problem: Problem, task: Task) -> "StructuredSolver":
         """The solver that is to do this task."""
@@ -87,7 +89,9 @@ class StructuredSolver(Solver):
         return self
 
     def prepare(self, model: Model, problem: Problem) -> Self:
-        return _prepared(self, model, problem) if self.prepares else self
+        # The columns of random effects change with their variances.
+        reusable = self.prepares and problem.effects is None
+        return _prepared(self, model, problem) if reusable else self
 
     def evaluate(self, model: Model, problem: Problem, reml: bool) -> Evaluation:
         complete = self.trusts_gaps and not problem.gaps.total

@@ -2,7 +2,7 @@
 
 from collections import Counter, OrderedDict
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -15,6 +15,9 @@ from stjax.numerics.constraints import Constraint, Positive
 from stjax.numerics.parameters import fill, is_off, parameter, replace
 from stjax.space.decay import Pairs
 from stjax.space.sites import Sites
+
+if TYPE_CHECKING:
+    from stjax.space.markov import MarkovKernel
 
 Matrix = Float[Array, "first second"]
 Distance = Float[Array, "*shape"]
@@ -30,6 +33,9 @@ class Kernel(eqx.Module):
     white: ClassVar[bool] = False
     """Whether distinct stations are always independent."""
 
+    stretches: ClassVar[bool] = False
+    """Whether it is a Markov field that has an anisotropic form."""
+
     dimensions: ClassVar[float] = np.inf
     """The most dimensions in which it is a valid correlation."""
 
@@ -37,6 +43,10 @@ class Kernel(eqx.Module):
     def site_covariates(self) -> tuple[str, ...]:
         """The names that its own `matrix` and `diagonal` read from `Sites.covariates`."""
         return ()
+
+    def markov_field(self) -> "MarkovKernel | None":
+        """Its form with a sparse precision, if it has one."""
+        return None
 
     def correlation(self, distance: Distance) -> Distance:
         """The correlation at these distances, before the nugget."""
@@ -208,6 +218,11 @@ def check_kernel(kernel: Any, owner: str) -> None:
     """Raise unless `kernel` is an instance of a kernel that positions alone determine."""
     if not isinstance(kernel, Kernel):
         raise TypeError(f"{owner} needs a kernel such as st.Exponential(), but got {kernel!r}")
+    if kernel.markov_field() is not None and not (owner == "Anisotropic" and kernel.stretches):
+        raise TypeError(
+            f"{owner} needs a function of distance, but {type(kernel).__name__} is a field on a "
+            "mesh or a graph; use it in a Separable component of its own"
+        )
     if kernel.site_covariates:
         raise TypeError(
             f"{owner} gives its kernel positions alone, but {type(kernel).__name__} reads "

@@ -8,7 +8,7 @@ import numpy as np
 
 from stjax.numerics.arrays import is_traced, namespace
 from stjax.numerics.parameters import replace
-from stjax.space.sites import Sites
+from stjax.space.sites import SiteCovariates, Sites, at_steps
 from stjax.time.process import Lags
 
 
@@ -34,10 +34,8 @@ class Events(Sites):
     @classmethod
     def mesh(cls, sites: Sites, steps: np.ndarray, length: Any, span: int) -> Self:
         """Every site at each of `steps` in turn. A step lasts `length`."""
-        step = np.repeat(steps, len(sites))
-        return cls.of(
-            sites.take(np.tile(np.arange(len(sites)), len(steps))), step * length, step, span
-        )
+        step, site = np.repeat(steps, len(sites)), np.tile(np.arange(len(sites)), len(steps))
+        return cls.of(cells_of(sites, site, step), step * length, step, span)
 
     def places(self) -> Sites:
         return Sites(self.position, self.identity, self.covariates, self.lonlat)
@@ -85,4 +83,12 @@ def as_events(sites: Sites, steps: int, length: float) -> Events:
     if isinstance(sites, Events):
         return sites
     step, site = divmod(namespace(sites).arange(steps * len(sites)), len(sites))
-    return Events.of(sites.take(site), step * length, step, steps)
+    return Events.of(cells_of(sites, site, step), step * length, step, steps)
+
+
+def cells_of(sites: Sites, site: Any, step: Any) -> Sites:
+    """Those at these positions, each with the covariates that it has at its own step."""
+    timed = {k: at_steps(v.T, step, site) for k, v in sites.covariates.items() if v.ndim == 2}
+    fixed = {k: v for k, v in sites.covariates.items() if k not in timed}
+    found = replace(sites, covariates=SiteCovariates(fixed)).take(site)
+    return replace(found, covariates=SiteCovariates(found.covariates | timed))

@@ -233,7 +233,16 @@ class Anisotropic(_Wrapper):
     def _apply(self, function: Callable[[Any, Any], Matrix], first: Any, second: Any) -> Matrix:
         return function(*(stretch(x, self.angle, self.ratio) for x in (first, second)))
 
+    def markov_field(self) -> Any:
+        field: Any = self.kernel.markov_field()
+        return field and field.stretched(self.angle, self.ratio)
+
+    def matrix(self, first: Sites, second: Sites) -> Matrix:
+        return (self.markov_field() or super()).matrix(first, second)
+
     def diagonal(self, sites: Sites) -> Float[Array, " site"]:
+        if field := self.markov_field():
+            return field.diagonal(sites)
         position = stretch(sites.position, self.angle, self.ratio)
         return self.kernel.diagonal(replace(sites, position=position))
 

@@ -9,8 +9,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from stjax.numerics.arrays import namespace
+from stjax.numerics.parameters import replace
 
 EARTH_RADIUS_KM = 6371.0088
+
+CELL = "cell:"
+"""Before the name of a covariate that may change with time as well as place."""
 
 
 @jax.tree_util.register_pytree_node_class
@@ -41,7 +45,8 @@ class Sites(eqx.Module):
             distances are chords, and the first two axes are a map.
         identity: `(site,)` integers. Equal numbers mean the same station, which is what white
             kernels and nuggets go by. A fitted station has its index; other places lie beyond.
-        covariates: The numeric site covariates that the model asks for, each `(site,)`.
+        covariates: The numeric site covariates that the model asks for, each `(site,)`. On a
+            grid, a `CELL` covariate is `(site, 1)`, or `(site, time)` from the data's first time.
         lonlat: Whether the sites lie on the sphere.
         lattice: `(rows, columns)` if the sites are the cells of a lattice, row by row.
     """
@@ -70,13 +75,41 @@ class Sites(eqx.Module):
     def join(self, other: "Sites") -> "Sites":
         """These sites followed by `other`."""
         join = namespace(self, other).concatenate
-        covariates = {k: join([v, other.covariates[k]]) for k, v in self.covariates.items()}
+        covariates = {k: join(_alike(v, other.covariates[k])) for k, v in self.covariates.items()}
         position = join([self.position, other.position])
         return Sites(position, join([self.identity, other.identity]), covariates, self.lonlat)
+
+    def over_time(self, name: str, steps: int, first: Any = 0) -> Any:
+        """A `CELL` covariate at so many times, as `(time or 1, site)`; 0 beyond those it has."""
+        column = self.covariates[CELL + name]
+        if column.ndim == 1 or column.shape[1] == 1:
+            return column.reshape(1, -1)
+        xp, rows = namespace(column, first), first + np.arange(steps)
+        return xp.where((rows < column.shape[1])[:, None], at_steps(column.T, rows), 0)
+
+    def during(self, times: slice) -> "Sites":
+        """With their `CELL` covariates at some consecutive times."""
+        timed = {k: v[:, times] for k, v in self.covariates.items() if v.shape[1:] > (1,)}
+        return replace(self, covariates=SiteCovariates(self.covariates | timed))
 
     def same_as(self, other: "Sites") -> Float[Array, "site other"]:
         """1 where two sites are the same station, else 0."""
         return jnp.asarray(self.identity[:, None] == other.identity[None, :], dtype=float)
+
+
+def at_steps(columns: Any, steps: Any, *sites: Any) -> Any:
+    """`columns[steps, *sites]`, where the last time stands for all later ones."""
+    xp = namespace(columns, steps, sites)
+    return xp.asarray(columns)[xp.clip(steps, 0, len(columns) - 1), *sites]
+
+
+def _alike(first: Any, second: Any) -> list[Any]:
+    """Two covariates over the same times."""
+    if first.ndim == second.ndim == 1:
+        return [first, second]
+    first, second = (column.reshape(len(column), -1) for column in (first, second))
+    steps = np.arange(max(first.shape[1], second.shape[1]))
+    return [at_steps(column.T, steps).T for column in (first, second)]
 
 
 def _unit_vectors(lonlat: Any) -> Any:

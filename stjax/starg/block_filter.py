@@ -139,7 +139,7 @@ class Blocks(StructuredSolver):
 
     def likelihood(self, parts: Parts, observations: Observations, reml: bool) -> Profile:
         logdets, grams = self._each(_in_segments, _field(parts), observations, "likelihood")
-        return profile(logdets.sum(), grams.sum(axis=0), reml * observations.terms)[0]
+        return profile(logdets.sum(), grams.sum(axis=0), observations.integrated(reml))[0]
 
     def smooth(
         self, parts: Parts, observations: Observations, lead: int | None, horizon: int, after: Any

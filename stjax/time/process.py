@@ -15,6 +15,7 @@ from stjax.kalman.operators import to_array
 from stjax.kalman.simulation import simulate_columns
 from stjax.kalman.statespace import StateSpace
 from stjax.numerics.constraints import Groups
+from stjax.numerics.linalg import inverse_cholesky
 from stjax.time import toeplitz
 
 Inputs = Mapping[str, Any]
@@ -85,6 +86,18 @@ class Process(eqx.Module):
         table = self.autocovariance(lags.span)
         both_ways = jnp.concatenate([table[:0:-1].swapaxes(1, 2), table])
         return both_ways.at[lags.steps + lags.span - 1].get(mode="promise_in_bounds")
+
+    @property
+    def markov_order(self) -> int | None:
+        """The lags on which each value rests, if the process has `innovations`."""
+        return None
+
+    def innovations(self, steps: int) -> Float[Array, "time lag series series"]:
+        """`B` such that each `Σ B[t, j] x[t - j]` is standard normal, and independent of the past.
+
+        Each `B[t, 0]` is lower triangular. These give the process a banded precision.
+        """
+        raise NotImplementedError(f"{type(self).__name__} has no banded precision")
 
     @property
     def any_lag(self) -> bool:
@@ -161,3 +174,8 @@ def _outline(structure: Any, *shapes: Any) -> StateSpace:
     """Every solver asks for it whenever it plans, and tracing takes milliseconds."""
     process = jax.tree.unflatten(structure, shapes)
     return eqx.filter_eval_shape(type(process).state_space, process)
+
+
+def whitening(cov: Any) -> Array:
+    """The inverse of a covariance's Cholesky factor."""
+    return inverse_cholesky(jnp.asarray(cov))[0]

@@ -12,7 +12,7 @@ from stjax.kalman.statespace import StateSpace
 from stjax.numerics.constraints import Covariance, Groups
 from stjax.numerics.parameters import constant, fill, is_off, parameter, replace
 from stjax.time import moments
-from stjax.time.process import MOST_LAGS, Inputs, Layout, Process
+from stjax.time.process import MOST_LAGS, Inputs, Layout, Process, whitening
 from stjax.time.shapes import Structure, as_covariance, tie, tied
 
 
@@ -50,14 +50,26 @@ class Shocks(Process):
         return as_covariance(self.cov, len(self.cov) if self.cov.ndim else 1, "cov")
 
 
-class Static(Shocks):
-    """A value that never changes, with covariance `cov`: a static effect of each place."""
-
-    constant: ClassVar[bool] = True
+class _Memoryless(Shocks):
+    """It has one value, or a new one at each time."""
 
     @property
     def stationary(self) -> bool:
         return True
+
+    @property
+    def markov_order(self) -> int:
+        return 0
+
+    def innovations(self, steps: int) -> Array:
+        root = whitening(self.matrix())
+        return jnp.broadcast_to(root, (steps, 1, *root.shape))
+
+
+class Static(_Memoryless):
+    """A value that never changes, with covariance `cov`: a static effect of each place."""
+
+    constant: ClassVar[bool] = True
 
     def state_space(self) -> StateSpace:
         identity = np.eye(len(self.matrix()))
@@ -67,14 +79,10 @@ class Static(Shocks):
         return jnp.broadcast_to(self.matrix(), (lags, *self.matrix().shape))
 
 
-class Independent(Shocks):
+class Independent(_Memoryless):
     """A new value at each time, with covariance `cov`."""
 
     white: ClassVar[bool] = True
-
-    @property
-    def stationary(self) -> bool:
-        return True
 
     def state_space(self) -> StateSpace:
         identity = np.eye(len(self.matrix()))
@@ -113,13 +121,33 @@ class Structural(Shocks):
 
 
 class RandomWalk(Structural):
-    """`x[t] = x[t-1] + e[t]`, with `Cov(e) = cov`."""
+    """`x[t] = x[t-1] + e[t]`, with `Cov(e) = cov`.
+
+    On a mesh or a graph it does not start diffuse: with no `initial_cov`, `x[0] = e[0]`.
+    """
 
     def start(self, series: np.ndarray, inputs: Inputs) -> Self:
         return fill(self, cov=self.guess(moments.changes(series)) / 2)
 
     def state_space(self) -> StateSpace:
         return self.repeated(np.eye(1), self.matrix(), np.eye(1))
+
+    @property
+    def markov_order(self) -> int | None:
+        return None if self.outline().diffuse else 1
+
+    def innovations(self, steps: int) -> Array:
+        first, later = whitening(self.state_space().start_cov()), whitening(self.matrix())
+        at_start = (np.arange(steps) == 0)[:, None, None, None]
+        return jnp.where(at_start, jnp.stack([first, 0 * first]), jnp.stack([later, -later]))
+
+
+class WalkFromZero(RandomWalk):
+    """The random walk whose first value is its first step."""
+
+    def state_space(self) -> StateSpace:
+        identity = np.eye(len(self.matrix()))
+        return StateSpace(identity, self.matrix(), identity, initial_cov=self.matrix())
 
 
 class LocalTrend(Structural):

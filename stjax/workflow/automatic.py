@@ -17,8 +17,10 @@ from stjax.numerics.arrays import in_float64, is_traced
 from stjax.numerics.unconstrained import match_fixed
 from stjax.saving import model_text
 from stjax.selection.choice import Choice
+from stjax.selection.domains import Domains
 from stjax.selection.search import Search
 from stjax.solvers.neighbours.solver import Neighbours
+from stjax.space.mesh import Mesh
 from stjax.workflow.estimating import options_of_part
 from stjax.workflow.results.fit import Fit
 from stjax.workflow.results.fit_report import fields_of
@@ -51,6 +53,8 @@ def auto(
     budget: float = 600.0,
     progress: bool | None = None,
     quiet: bool = False,
+    mesh: Mesh | float | None = None,
+    graph: Any = None,
 ) -> Fit:
     """Choose a model for the data, fit it, and say what was chosen and why.
 
@@ -66,6 +70,9 @@ def auto(
             any machine. No candidate is begun that would overrun them, but the first model is
             always fitted.
         quiet: Do not print `fit.choice`.
+        mesh: A `Mesh`, or its cutoff, on which to put the fields. By default one is built for a
+            family or bounds at many places.
+        graph: A `Graph` of districts, or its pairs; by default that of the data's polygons, if any.
 
     Warns:
         FitWarning: As `st.fit` does, of the chosen model; if that fails `fit.check()`; and of
@@ -99,7 +106,8 @@ def auto(
     def search(
         data: Data, stated: dict[str, Any], fixed: str | Iterable[str], share: float
     ) -> Search:
-        return Search(data, stated, covariates, options, fixed, share * budget, progress)
+        domains = Domains(mesh, graph)
+        return Search(data, stated, covariates, options, fixed, share * budget, progress, domains)
 
     if (hurdle := as_hurdle(search(data, stated, (), 1).model())) is None:
         fitted, choice = search(data, stated, fixed, 1).run()

@@ -45,7 +45,7 @@ def loglik(
         return presence + amount
     encoder, model, problem = _encoded("loglik", model, data, solver)
     options = Options(method=method, solver=solver, approximation=approximation)
-    chosen = criterion(model, problem, options, grid=encoder.grid)
+    chosen = criterion(model, problem, options, encoder=encoder)
     value = _loglik(chosen, model, problem)
     if not is_traced(value) and not np.isfinite(value):
         with encoder.naming(data):
@@ -77,7 +77,7 @@ def posterior(
         criterion(model, problem, options)
         if not method.startswith("block"):
             raise ValueError(f"method={method!r} only estimates; a posterior takes 'ml' or 'reml'")
-    chosen = posterior_solver(model, problem, options, encoder.grid)
+    chosen = posterior_solver(model, problem, options, encoder)
     with encoder.naming(data):
         conditioned = chosen.condition(model, problem)
     return FieldPosterior(model, data, chosen, conditioned, method == "reml")

@@ -1,4 +1,4 @@
-"""GeoJSON points, as a table with a row for each."""
+"""GeoJSON points and polygons, as a table with a row for each."""
 
 import json
 import re
@@ -11,15 +11,19 @@ from stjax.data import limits
 from stjax.data.columns import SITE_NAMES, is_degrees, named, words
 from stjax.io.account import note
 from stjax.io.formats.refusals import damaged
+from stjax.space import polygons
 
 # WGS 84, ETRS89, NAD83, GDA94 and GDA2020. Files that name no system are in the first.
 _IN_DEGREES = re.compile(r"CRS:?84|\b(4326|4258|4269|4283|7844|4979)\b")
 FEATURE_ID = "feature_id"
 """The column of the features' own ids, where they may only number the rows."""
 
+SHAPE = "(polygon)"
+"""The column that carries each polygon's rings, as JSON. Its coordinates are its centroid's."""
+
 
 class NotPoints(ValueError):
-    """A feature is a line, a polygon or no geometry at all."""
+    """A feature is a line or no geometry at all; or a polygon, where only points will do."""
 
 
 def is_json(data: bytes) -> bool:
@@ -55,12 +59,14 @@ def axes_of(content: Mapping[str, Any]) -> tuple[str, str]:
     return ("lon", "lat") if not system or _IN_DEGREES.search(str(system)) else ("x", "y")
 
 
-def as_frame(content: Mapping[str, Any], name: str, site: Any = None) -> pd.DataFrame:
+def as_frame(
+    content: Mapping[str, Any], name: str, site: Any = None, *, areas: bool = True
+) -> pd.DataFrame:
     """The properties of each feature, with its coordinates. `site` is the argument of `read`."""
     axes, rows = axes_of(content), []
     for number, feature in enumerate(content.get("features", [content]) or []):
         try:
-            rows.append(_row(feature, axes))
+            rows.append(_row(feature, axes, areas))
         except (AttributeError, KeyError, TypeError, ValueError) as error:
             raise NotPoints(
                 f"{name}, feature {number}: not a GeoJSON point ({error}); give each station one "
@@ -84,7 +90,7 @@ def _may_count_rows(frame: pd.DataFrame) -> bool:
     return min(map(int, ids)) < (1000 if rival else 1)
 
 
-def _row(feature: Mapping[str, Any], axes: tuple[str, str]) -> dict[str, Any]:
+def _row(feature: Mapping[str, Any], axes: tuple[str, str], areas: bool) -> dict[str, Any]:
     row = {
         name: json.dumps(cell) if isinstance(cell, dict | list) else cell
         for name, cell in (feature.get("properties") or {}).items()
@@ -96,6 +102,10 @@ def _row(feature: Mapping[str, Any], axes: tuple[str, str]) -> dict[str, Any]:
     kind, point = geometry["type"], geometry.get("coordinates") or []
     if kind == "MultiPoint" and len(point) == 1:
         kind, point = "Point", point[0]
+    if areas and kind in ("Polygon", "MultiPolygon") and point:
+        rings = polygons.rings_of(geometry)
+        row[SHAPE] = json.dumps([ring.tolist() for ring in rings])
+        kind, point = "Point", polygons.centroid(rings, axes[0] == "lon").tolist()
     if kind != "Point":
         raise ValueError(f"it is a {kind}")
     return row | dict(zip(axes, point[:2] or [float("nan")] * 2, strict=True))

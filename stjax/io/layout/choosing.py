@@ -40,7 +40,7 @@ def from_table(table: Table, sites: Table | None, value: Any) -> Readings | Reco
     others = [name for name in table.columns if name not in time.values() and name != INDEX]
     site = _site_column(table, others, ids, time)
     has_coordinates = bool(coordinate_pairs(others)) or (
-        options.coords is not None and named(others, (key(str(listed(options.coords)[0])),))
+        listed(options.coords) and named(others, (key(str(listed(options.coords)[0])),))
     )
     all_stations = options.site is None and all(plain_id(name) in ids for name in others)
     if all_stations or (site is None and not has_coordinates):

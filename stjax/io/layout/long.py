@@ -227,15 +227,21 @@ def _own_stations(
 ) -> tuple[np.ndarray, list[str], Stations]:
     """Each row's index into the ids, the ids, and the stations, from the table's coordinates."""
     options = table.options
+    lacking = is_inspecting() and options.coords is None and not coordinate_pairs(table.columns)
+    if site is not None and (options.unplaced or lacking):
+        codes, ids = site_codes(table, site)
+        return codes, ids, unplaced(ids)
+    if options.unplaced:
+        raise ValueError(f"with no coordinates, {table.name} needs a column of names; give site=")
     try:
         found = find_coordinates(
             table.columns, options.coords, lonlat=options.lonlat, where=table.name
         )
     except ValueError as error:
-        if is_inspecting() and site is not None and not coordinate_pairs(table.columns):
-            codes, ids = site_codes(table, site)
-            return codes, ids, unplaced(ids)
-        raise ValueError(f"{error}, or give a table of stations with sites=") from None
+        raise ValueError(
+            f"{error}, or give a table of stations with sites=; for districts that have only "
+            "names, give coords=[]"
+        ) from None
     note("coordinates", f"{', '.join(found.names)} in {table.name}")
     # Only the first row of each spelling of a station and its place is parsed.
     spelling = table.groups([*listed(site), *found.names])

@@ -59,7 +59,7 @@ def from_wide(table: Table, time: Parts, sites: Table | None, value: Any) -> Rea
         (t for t in (sites, in_table, _places_above(table, grouped)) if t is not None), None
     )
     wanted = list(dict.fromkeys(station for station, _ in grouped.values()))
-    if not wanted or (sites is None and not is_inspecting()):
+    if not wanted or (sites is None and not (is_inspecting() or table.options.unplaced)):
         raise ValueError(
             f"{table.name} has no coordinates among its columns {listing(table.columns)}; give a "
             "table of stations with sites=, or name the columns with coords="

@@ -14,6 +14,7 @@ import pandas as pd
 from stjax.data.clock import CALENDAR
 from stjax.data.points import Points
 from stjax.data.times import show
+from stjax.data.unplaced import UNPLACED
 from stjax.estimation.approximating import NAMES
 from stjax.geostat.variograms import variogram
 from stjax.models import starting
@@ -22,7 +23,7 @@ from stjax.models.formula import STEP
 from stjax.models.hurdle import Hurdle
 from stjax.models.model import Model
 from stjax.numerics.memory import TooLargeError
-from stjax.plot import curves, fields, network, residuals
+from stjax.plot import curves, fields, network, residuals, terms
 from stjax.plot.picking import quantity
 from stjax.plot.report import document
 from stjax.plot.report.document import figure, paragraph
@@ -44,6 +45,7 @@ def write(fit: Any, path: str | os.PathLike[str], variable: str | None, title: s
         raise ValueError(f"there is no variable {variable!r}, only {', '.join(map(repr, names))}")
     shown = variable or names[0]
     sections = {name: _gathered(make(fit, shown)) for name, make in _SECTIONS.items()}
+    sections = {name: blocks for name, blocks in sections.items() if blocks}
     text = document.page(title or f"A fit of {shown}", sections)
     with replacing(path) as draft:
         draft.write_text(text, encoding="utf-8")
@@ -82,10 +84,16 @@ def _is_refusal(error: Exception) -> bool:
     return dis.opname[trace.tb_frame.f_code.co_code[trace.tb_lasti]] == "RAISE_VARARGS"
 
 
+def _check_placed(data: Any) -> None:
+    if data.coord_names == UNPLACED:
+        raise ValueError("the data have no coordinates")
+
+
 def _network(fit: Any, variable: str) -> Blocks:
     data = fit.data.select(variables=[variable])
     seen = np.isfinite(data.values)
     yield paragraph(f"{fit.facts()['Data']}. {1 - seen.mean():.1%} of the cells are gaps.")
+    _check_placed(data)
     yield figure(
         lambda canvas: network.overview(data, canvas.subplots(1, 2, width_ratios=[1, 1.4])),
         (10, 4.2),
@@ -104,6 +112,21 @@ def _estimates(fit: Any, variable: str) -> Blocks:
         yield from map(document.code, filter(None, [fit.choice.python, fit.choice.toml]))
 
 
+def _effects(fit: Any, variable: str) -> Blocks:
+    if not any(
+        isinstance(part.model, Model) and part.model.has_effects for part in fit.parts.values()
+    ):
+        return
+    count = len(terms.panels_of(fit))
+    rows, columns = -(-count // 3), min(count, 3)
+
+    def draw(canvas: Any) -> None:
+        axes = [canvas.add_subplot(rows, columns, k + 1) for k in range(count)]
+        terms.effects(fit, variable=variable, axes=axes)
+
+    yield figure(draw, (3.4 * columns, 3 * rows), "The effect of each covariate, with its interval")
+
+
 def _check(fit: Any, variable: str) -> Blocks:
     found = fit.check()
     yield paragraph(
@@ -117,6 +140,7 @@ def _variogram(fit: Any, variable: str) -> Blocks:
     """Data sets drawn from the model go through the same steps as the data, whatever the model."""
     fit = list(fit.parts.values())[-1]  # Of a hurdle, the amounts.
     model, data = fit.model, fit.encoder.origin
+    _check_placed(data)
     if not isinstance(model, Model):
         raise ValueError("this model cannot be simulated")
     if len(data.coords) > _MOST_DRAWN and (
@@ -181,7 +205,7 @@ def _needed(fit: Any) -> list[str]:
     """The covariates that a prediction reads, beside those that places and times give."""
     given, read = {*fit.data.coord_names, STEP, *CALENDAR, "site"}, []
     for part in fit.parts.values():
-        given |= {*part.model.known_variance, *part.model.input_names}
+        given |= {*part.model.factors, *part.model.known_variance, *part.model.input_names}
         read += part.encoder.covariates
     return [name for name in dict.fromkeys(read) if name not in given]
 
@@ -194,6 +218,7 @@ def _typical(values: np.ndarray) -> Any:
 def _mapped(fit: Any, time: Any) -> tuple[Any, str]:
     """Predictions on a grid, or else at the stations; and what was assumed for them."""
     data, times = fit.data, None if time is None else [time]
+    _check_placed(data)
     typical = {name: _typical(data.covariate(name)) for name in _needed(fit)}
     try:
         if data.coords.shape[1] != 2 or getattr(data, "lattice_shape", None):
@@ -266,6 +291,7 @@ def _forecast(fit: Any, variable: str) -> Blocks:
 _SECTIONS: dict[str, Callable[[Any, str], Blocks]] = {
     "Network": _network,
     "Estimates": _estimates,
+    "Effects": _effects,
     "Check": _check,
     "Variogram": _variogram,
     "Residuals": _residuals,

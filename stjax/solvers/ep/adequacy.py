@@ -15,7 +15,7 @@ from stjax.models.problem import Problem
 from stjax.numerics import compiling
 from stjax.numerics.arrays import Numbers
 from stjax.solvers.ep.sweeps import cavities
-from stjax.solvers.ep.terms import FamilyTerms
+from stjax.solvers.ep.terms import Cavity, FamilyTerms
 from stjax.solvers.laplace.latent import Latent
 from stjax.solvers.laplace.mode import find_mode
 from stjax.solvers.structured import StructuredSolver
@@ -43,11 +43,17 @@ def variance_error(
 ) -> Array:
     """At these flattened coefficients of the trend; NaN if there is no mode."""
     latent = Latent.of(solver, model, problem).with_trend(jnp.asarray(trend))
-    mode, terms = find_mode(latent, jnp.nan + latent.mean), FamilyTerms(latent, None)
-    variances, growth = jax.jvp(latent.variances, (mode.eta,), (jnp.ones_like(mode.eta),))
-    score = latent.score(mode.eta)
-    values = mode.eta - latent.mean + variances * score
+    mode = find_mode(latent, jnp.nan + latent.mean)
+    variances = latent.variances(mode.eta)
+    values = mode.eta - latent.mean + variances * latent.score(mode.eta)
     cavity = cavities(latent.gaussian, values, variances, latent.seen)
+    return jnp.where(mode.found, error_in_variances(latent, mode.eta, cavity), jnp.nan)
+
+
+def error_in_variances(latent: Latent, eta: Array, cavity: Cavity) -> Array:
+    """From the mode, and the cavities of its pseudo-readings."""
+    terms, score = FamilyTerms(latent, None), latent.score(eta)
+    variances, growth = jax.jvp(latent.variances, (eta,), (jnp.ones_like(eta),))
     prior = jnp.maximum(cavity.variance, 1e-6 * terms.unit())
     _, shift, ratio = terms.tilted(cavity._replace(variance=prior))
 
@@ -56,4 +62,4 @@ def variance_error(
     skew = learnt**2 * growth / 2
     approximate = prior * score**2 + (1 - learnt) + 2 * score * skew
     error = jnp.where(latent.seen, shift**2 + ratio - approximate, 0).sum()
-    return jnp.where(mode.found, abs(error) / jnp.where(latent.seen, learnt, 0).sum(), jnp.nan)
+    return abs(error) / jnp.where(latent.seen, learnt, 0).sum()

@@ -15,7 +15,7 @@ from stjax.kalman.forward import cross_products
 from stjax.kalman.precision import precision_factors
 from stjax.kalman.recurrences import each_product
 from stjax.numerics.derivatives import with_gradient
-from stjax.numerics.gls import Profile, profile
+from stjax.numerics.gls import Flat, Profile, profile
 from stjax.solvers.gaps.blocks import GapTable, Rows
 from stjax.solvers.gaps.elimination import Chain
 from stjax.solvers.gaps.groups import Groups, Packing
@@ -109,7 +109,7 @@ field's prior over `(variable, mode)`."""
 
 
 def _solve(
-    inputs: _Arguments, groups: Groups | None, packing: Packing, flat: int
+    inputs: _Arguments, groups: Groups | None, packing: Packing, flat: Flat
 ) -> tuple[Profile, _Arguments]:
     logdet, gram, table, vectors, prior = inputs
     chain = table and groups and Chain(table, vectors, groups, packing, prior is not None)
@@ -140,7 +140,7 @@ def likelihood(
     prior: Array | None,
     groups: Groups | None,
     packing: Packing,
-    flat: int,
+    flat: Flat,
 ) -> Profile:
     """Of the last of the rotated columns; the first `flat` are integrated out."""
     logdet, gram, rows = Complete.of(filters, columns, groups, static=prior is not None)

@@ -175,7 +175,7 @@ class Recursion(StructuredSolver):
         def of_modes(
             filters: ModewiseKalman, rotation: Rotation, static: Parts, observations: Observations
         ) -> Profile:
-            groups, flat = self._groups(observations), reml * observations.terms
+            groups, flat = self._groups(observations), observations.integrated(reml)
             prior = _total(_priors(static, observations, rotation))
             inputs = filters, _columns(observations, rotation), rotation.vectors, prior
             result = regression.likelihood(*inputs, groups, self.packing, flat)

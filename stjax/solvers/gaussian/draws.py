@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from stjax.models.model import Model
 from stjax.models.problem import Problem, observe
-from stjax.models.simulation import draw_noise, draw_signal
+from stjax.models.simulation import draw_noise, draw_pair
 from stjax.numerics import compiling
 from stjax.numerics.arrays import Numbers, namespace
 from stjax.numerics.parameters import replace
@@ -64,13 +64,17 @@ def _errors(
     first: np.ndarray,
     shape: tuple[int, int, int],
 ) -> Array:
-    (horizon, count, draws), (steps, sites, _) = shape, problem.shape
+    (horizon, count, draws), steps = shape, problem.shape[0]
     signal_key, noise_key = jax.random.split(key)
-    signal = draw_signal(signal_key, model, problem.sites, extra, steps + horizon, draws)
+    places = problem.sites, extra, index, targets
+    here, there = draw_pair(signal_key, model, *places, steps + horizon, draws)
     observations = observe(model, problem)[0]
     noise = draw_noise(noise_key, observations.noise, (*problem.shape, draws))
-    data = jnp.where(observations.seen[..., None], signal[:steps, :sites] + noise, 0)
+    data = jnp.where(observations.seen[..., None], here[:steps] + noise, 0)
+    # Drawing random effects into the signal and the data is the same as moving their prior.
+    effects = jax.random.normal(jax.random.fold_in(noise_key, 1), (observations.penalised, draws))
+    observations = replace(observations, data=data)
     fitted = fitted_columns(
-        solver, model, replace(observations, data=data), horizon, targets, design, first, count
+        solver, model, observations, horizon, targets, design, first, count, effects
     )
-    return jax.lax.dynamic_slice_in_dim(signal, first, count)[:, index] - fitted
+    return jax.lax.dynamic_slice_in_dim(there, first, count) - fitted

@@ -71,13 +71,12 @@ def condition_on(
         }
         carry = carry._replace(centring=centring._replace(log_jacobian=jacobian), **sums)
     held = 0 if problem.trend is None else problem.trend.size
-    fit = jax.vmap(lambda gram: _regression(gram, held, lead is None))(
-        carry.gram[None] if grams is None else grams
-    )
+    grams = observations.with_prior(carry.gram[None] if grams is None else grams)
+    fit = jax.vmap(lambda gram: trend_regression(gram, held, lead is None))(grams)
     return Conditioned(posterior.field, fit, carry, earlier)
 
 
-def _regression(gram: Array, held: int, uncertain: bool) -> Regression:
+def trend_regression(gram: Array, held: int, uncertain: bool) -> Regression:
     """The last `held` coefficients stay at 0, though if `uncertain` they still add variance."""
     fit = regress(gram, len(gram) - 1)
     if not held:
@@ -138,7 +137,8 @@ def _moments(
     else:
         fit = fit if len(fit.root) == 1 else window(fit, first, count)
         mean, added, unknown = _combine(means, design, fit)
-    mean = mean[..., 0] + design @ given.carry.centring.shift
+    shift = given.carry.centring.shift
+    mean = mean[..., 0] + design[..., design.shape[2] - len(shift) :] @ shift
     if inputs:
         mean += driven_mean(
             model, targets, inputs, given.earlier and given.earlier.centring.memory
@@ -157,10 +157,17 @@ def fitted_columns(
     design: Any,
     first: Any,
     count: int,
+    effects: Array,
 ) -> Array:
-    """The posterior mean for each of several columns of centred data."""
+    """The posterior mean for each of several columns of centred data.
+
+    `effects` holds the `(effect, column)` prior means of the random effects' coefficients.
+    """
     posterior = solver.smooth(model.parts, observations, None, horizon, None)
-    fit = regress(posterior.gram, len(posterior.gram) - observations.data.shape[3])
+    gram = observations.with_prior(posterior.gram)
+    regressors = len(gram) - observations.data.shape[3]
+    rows = regressors - observations.terms + np.arange(len(effects))
+    fit = regress(gram.at[rows, regressors:].add(effects), regressors)
     means, _ = posterior.field.during(first, count).at(
         model.parts, observations.sites, targets, first
     )

@@ -6,8 +6,10 @@ import numpy as np
 import pandas as pd
 
 from stjax.numerics.arrays import Numbers, is_traced, namespace
+from stjax.numerics.parameters import replace
 from stjax.solvers.request import Request, Sum
 from stjax.space.events import Events
+from stjax.space.sites import CELL, SiteCovariates
 
 
 class Mesh(NamedTuple):
@@ -44,6 +46,11 @@ class Mesh(NamedTuple):
             return mesh[:, back]
 
         sites = events.places().take(np.unique(column, return_index=True)[1])
+        covariates = SiteCovariates(sites.covariates)
+        for name in (name for name in covariates if name.startswith(CELL)):
+            covariates[name] = np.zeros((len(sites), steps.max() + 1))
+            covariates[name][column, events.step] = events.covariates[name]
+        sites = replace(sites, covariates=covariates)
         return cls(request._replace(sites=sites, steps=steps, design=at_columns), row, column)
 
     def pick(self, cells: Numbers) -> Numbers:

@@ -58,7 +58,7 @@ def variances(
         trend = np.einsum(
             "tma,tmv,vw->tvaw", _design(request, total), total.weights, np.eye(variables)
         )
-        trend = trend.reshape(count, problem.design.shape[2] * variables)
+        trend = trend.reshape(count, trend.shape[2] * variables)
         variance = np.array(sum(prior for prior, _ in priors))
         for chunk in chunks(count, size):
             columns = sum(cross(chunk) for _, cross in priors)
@@ -152,7 +152,7 @@ def _change(
     """What the data, and the error of the regression on them, add to the prior variances."""
     observations = observe(model, problem)[0]
     observations = replace(observations, data=jnp.where(observations.seen[..., None], columns, 0))
-    gram = solver.smooth(model.parts, observations, None, 0, None).gram
+    gram = observations.with_prior(solver.smooth(model.parts, observations, None, 0, None).gram)
     count = len(gram) - columns.shape[3]
     left = jnp.pad(trend, ((0, 0), (count - trend.shape[1], 0))) - gram[count:, :count]
     added = ((left @ regress(gram, count).root) ** 2).sum(axis=1)

@@ -43,8 +43,10 @@ class Latent(eqx.Module):
     prior: SeparationPrior
 
     @classmethod
-    def of(cls, solver: StructuredSolver, model: Model, problem: Problem) -> "Latent":
-        """With a trend of 0."""
+    def of(
+        cls, solver: Any, model: Model, problem: Problem, prior: SeparationPrior | None = None
+    ) -> "Latent":
+        """With a trend of 0. With no `solver`, it serves only cell by cell."""
         family: Any = model.family
         gaps = jnp.isnan(problem.values)
         zeros, no_terms = jnp.where(gaps, jnp.nan, 0), problem.design[..., :0]
@@ -52,9 +54,9 @@ class Latent(eqx.Module):
         observations = observe(working_model(model), blank)[0]
         mean = -observations.data[..., 0]
         values = jnp.where(gaps, SUPPORTS[family.support].example, problem.values)
-        observations = replace(observations, data=None, design=jnp.asarray(problem.design))
-        parts = solver.for_many_solves(model.parts, observations)
-        prior = SeparationPrior.of(family, problem)
+        observations = replace(observations, data=None, design=jnp.asarray(problem.regressors))
+        parts = solver and solver.for_many_solves(model.parts, observations)
+        prior = SeparationPrior.of(family, problem) if prior is None else prior
         return cls(
             solver, parts, family.with_trials(problem.trials), mean, values, observations, prior
         )
@@ -63,9 +65,14 @@ class Latent(eqx.Module):
     def seen(self) -> Array:
         return self.observations.seen
 
+    @property
+    def terms(self) -> int:
+        """The number of the trend's coefficients."""
+        return self.observations.terms - self.observations.penalised
+
     def with_trend(self, coefficients: Array) -> Self:
         """Plus the trend with these flattened `(term, variable)` coefficients."""
-        design = self.observations.design
+        design = self.observations.design[..., self.observations.penalised :]
         trend = design @ coefficients.reshape(design.shape[2], self.mean.shape[2])
         return replace(self, mean=self.mean + jnp.where(self.seen, trend, 0))
 
@@ -141,7 +148,7 @@ class Latent(eqx.Module):
         observations = replace(
             known,
             data=jnp.where(self.seen, centred, 0)[..., None],
-            design=known.design if trend else known.design[..., :0],
+            design=known.design if trend else known.design[..., : known.penalised],
             noise=known.noise + variances,
         )
         return self.solver.likelihood(self.parts, observations, False)

@@ -10,9 +10,11 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from stjax.models.problem import Problem, ReadingError
 from stjax.solvers.laplace.latent import Latent
 
 _ROUNDS, _STEPS, _HALVINGS, _ITERATIONS = 80, 12, 60, 500
@@ -208,3 +210,27 @@ def _conjugate_gradients(smooth: Callable[[Array], Array], over: Array, pull: Ar
     start = _Conjugate(zero, pull, zero, zero, none + jnp.inf, none, jnp.zeros((), int))
     last = lax.while_loop(unfinished, step, start)
     return jnp.where(last.steps < _ITERATIONS, last.x, jnp.nan)
+
+
+def check_mode(mode: Mode, problem: Problem) -> None:
+    """Raise, about the reading at which the search was furthest from its end, unless it ended."""
+    eta, unsettled, values = map(np.asarray, (mode.eta, mode.unsettled, problem.values))
+    if (unsettled <= 1).all():
+        return
+    broken = np.isnan(unsettled).any()
+    size = np.where(np.isnan(values), -1, abs(values) if broken else unsettled)
+    time, site, variable = map(int, np.unravel_index(size.argmax(), size.shape))
+    cell = time, site, variable
+    where = f"{{where}}, whose reading is {values[cell]:g}"
+    if broken:
+        raise ReadingError(
+            f"the mode of the field was not found: the search overflowed, most likely for {where}; "
+            "check the offset and the parameters, and that the log-density is finite",
+            cell,
+        )
+    raise ReadingError(
+        f"the mode of the field was not found: it was still moving, at {eta[cell]:.3g} on the "
+        f"link's scale, for {where}. A diffuse start has no mode where every reading is at the end "
+        "of its range: give the process initial_cov=, or use a stationary one",
+        cell,
+    )

@@ -7,14 +7,14 @@ import numpy as np
 from jaxtyping import Array
 
 from stjax.models.model import Model
-from stjax.models.problem import Problem, ReadingError
+from stjax.models.problem import Problem
 from stjax.numerics import compiling
 from stjax.numerics.arrays import is_traced
 from stjax.numerics.parameters import replace
 from stjax.solvers import costs
 from stjax.solvers.ep.adequacy import variance_error
 from stjax.solvers.laplace.latent import Latent
-from stjax.solvers.laplace.mode import Mode, find_mode
+from stjax.solvers.laplace.mode import Mode, check_mode, find_mode
 from stjax.solvers.laplace.posterior import LaplacePosterior
 from stjax.solvers.laplace.trend import TrendCoordinates, best_trend, profiled
 from stjax.solvers.laplace.value import approximate
@@ -22,6 +22,8 @@ from stjax.solvers.posterior import Evaluation, Posterior
 from stjax.solvers.pseudo import PseudoSolver, with_any_gaps, with_pseudo_variances
 from stjax.solvers.solver import Plan, Task
 from stjax.solvers.structured import StructuredSolver
+
+NO_BEST_TREND = "the trend has no best coefficients for these readings; use a simpler trend"
 
 
 class Laplace(PseudoSolver):
@@ -56,18 +58,16 @@ class Laplace(PseudoSolver):
         if self.frame is not None and self.place is not None:
             value, mode = self.frame.approximate(latent, self.place, start)
             return Evaluation(value, self.frame.coefficients(self.place), self.frame.root, mode.eta)
-        if not latent.observations.terms:
+        if not latent.terms:
             return Evaluation.without_trend(approximate(latent, start).value)
         return Evaluation.without_trend(profiled(latent, TrendCoordinates.of(latent), start).value)
 
     def with_trend(self, model: Model, problem: Problem, reml: bool) -> Evaluation:
         found, mode = _best(self._gaussian(model, problem), model, with_any_gaps(problem))
         if not is_traced(found):
-            _check_mode(mode, problem)
+            check_mode(mode, problem)
             if not np.isfinite(found.coefficients).all():
-                raise ValueError(
-                    "the trend has no best coefficients for these readings; use a simpler trend"
-                )
+                raise ValueError(NO_BEST_TREND)
         return found
 
     def condition(
@@ -77,7 +77,7 @@ class Laplace(PseudoSolver):
         known = self.with_trend(model, problem, False) if known is None else known
         mode = _mode_at(solver, model, problem, jnp.asarray(known.coefficients), known.memory)
         if not is_traced(mode):
-            _check_mode(mode, problem)
+            check_mode(mode, problem)
         trend = known.coefficients.reshape(-1, problem.shape[2])
         return LaplacePosterior.at_mode(solver, self.inner, model, problem, trend, mode)
 
@@ -88,15 +88,13 @@ class Laplace(PseudoSolver):
     def diagnose(self, model: Model, problem: Problem) -> None:
         solver = self._gaussian(model, problem)
         centre = _frame(solver, model, problem).centre
-        _check_mode(_mode_at(solver, model, problem, centre, None), problem)
+        check_mode(_mode_at(solver, model, problem, centre, None), problem)
 
 
 @compiling.jit
 def _frame(solver: StructuredSolver, model: Model, problem: Problem) -> TrendCoordinates:
-    """Stretched, so that the likelihood bends about as much as it does in other parameters."""
     latent = Latent.of(solver, model, problem)
-    frame = TrendCoordinates.of(latent)
-    return frame._replace(root=frame.root * jnp.clip(jnp.sqrt(latent.seen.sum()) / 5, 1, 30))
+    return TrendCoordinates.of(latent).stretched(latent.seen.sum())
 
 
 @compiling.jit
@@ -114,27 +112,3 @@ def _best(solver: StructuredSolver, model: Model, problem: Problem) -> tuple[Eva
     best = best_trend(latent, frame, jnp.nan + latent.mean)
     root = TrendCoordinates.of(latent, best.mode.eta).root
     return Evaluation(best.value, frame.coefficients(best.x), root, best.mode.eta), best.mode
-
-
-def _check_mode(mode: Mode, problem: Problem) -> None:
-    """Raise, about the reading at which the search was furthest from its end, unless it ended."""
-    eta, unsettled, values = map(np.asarray, (mode.eta, mode.unsettled, problem.values))
-    if (unsettled <= 1).all():
-        return
-    broken = np.isnan(unsettled).any()
-    size = np.where(np.isnan(values), -1, abs(values) if broken else unsettled)
-    time, site, variable = map(int, np.unravel_index(size.argmax(), size.shape))
-    cell = time, site, variable
-    where = f"{{where}}, whose reading is {values[cell]:g}"
-    if broken:
-        raise ReadingError(
-            f"the mode of the field was not found: the search overflowed, most likely for {where}; "
-            "check the offset and the parameters, and that the log-density is finite",
-            cell,
-        )
-    raise ReadingError(
-        f"the mode of the field was not found: it was still moving, at {eta[cell]:.3g} on the "
-        f"link's scale, for {where}. A diffuse start has no mode where every reading is at the end "
-        "of its range: give the process initial_cov=, or use a stationary one",
-        cell,
-    )

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from stjax.numerics.arrays import Numbers, namespace
 from stjax.solvers.laplace.latent import Latent
 from stjax.solvers.laplace.mode import Mode
 from stjax.solvers.laplace.value import Approximation, approximate, differentiated
@@ -27,7 +28,7 @@ class TrendCoordinates(NamedTuple):
     @classmethod
     def of(cls, latent: Latent, eta: Array | None = None) -> "TrendCoordinates":
         """From generalised least squares on the pseudo-readings around `eta`, or the first."""
-        terms = latent.observations.terms
+        terms = latent.terms
         if not terms:
             return cls(jnp.zeros(0), jnp.zeros((0, 0)))
         arrays, rest = eqx.partition(latent, eqx.is_array)
@@ -36,6 +37,11 @@ class TrendCoordinates(NamedTuple):
         centred = eta - latent.mean + variances * latent.score(eta)
         fit = latent.gaussian(centred, variances, trend=True).regression
         return cls(fit.coefficients[-terms:, 0], fit.root[-terms:, -terms:])
+
+    def stretched(self, readings: Numbers) -> "TrendCoordinates":
+        """So that the likelihood bends about as much as it does in the other parameters."""
+        xp = namespace(readings)
+        return self._replace(root=self.root * xp.clip(xp.sqrt(readings) / 5, 1, 30))
 
     def coefficients(self, x: Array) -> Array:
         return self.centre + self.root @ x

@@ -13,6 +13,7 @@ from stjax.models.pairs import covariance
 from stjax.models.problem import Observations, Problem
 from stjax.numerics import compiling
 from stjax.numerics.arrays import Numbers, is_traced
+from stjax.numerics.gls import Integrated
 from stjax.numerics.matern_table import MaternTable, look_up, tabulate
 from stjax.numerics.parameters import parameters
 from stjax.solvers.solver import Parts
@@ -32,6 +33,7 @@ class Readings(eqx.Module):
     seen: Array
     noise: Array
     columns: Array
+    integrated: Integrated = eqx.field(static=True, default=Integrated(0))
 
     @classmethod
     def of(cls, observations: Observations, step: float) -> "Readings":
@@ -43,6 +45,7 @@ class Readings(eqx.Module):
             seen.reshape(-1, variables),
             jnp.broadcast_to(observations.noise, seen.shape).reshape(-1, variables),
             columns.reshape(-1, *columns.shape[2:]),
+            observations.integrated(False),
         )
 
     def gathered(self, members: Numbers) -> "Readings":

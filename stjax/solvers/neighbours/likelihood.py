@@ -17,7 +17,7 @@ from jaxtyping import Array
 
 from stjax.models.pairs import covariance
 from stjax.numerics.derivatives import with_moving_gradient
-from stjax.numerics.gls import Profile, profile
+from stjax.numerics.gls import Flat, Profile, profile
 from stjax.solvers.neighbours.cells import (
     Readings,
     cell_numbers,
@@ -74,14 +74,14 @@ def _whiten(parts: Parts, readings: Readings, sets: Sets) -> _Whitened:
     return sets.map(chunk)
 
 
-def _value(inputs: Operands, sets: Sets, flat: int) -> Profile:
+def _value(inputs: Operands, sets: Sets, flat: Flat) -> Profile:
     static, parts, readings = inputs
     found = integrated(static, tabulating(parts)(parts), readings, sets)[0]
     return profile(found.logdet, found.gram, flat)[0]
 
 
 def _value_and_gradient(
-    moving: Operands, still: Operands, sets: Sets, flat: int
+    moving: Operands, still: Operands, sets: Sets, flat: Flat
 ) -> tuple[Profile, Operands]:
     """With `W` the whitening rows, `u = Wᵀ W C M` and `a = K⁻¹ C M` among the neighbours alone, a
     set's gradient is `(u (u + 2a)ᵀ − Wᵀ W) / 2` in its covariance, and `−u Mᵀ` in its columns."""
@@ -102,7 +102,7 @@ def _value_and_gradient(
 
 
 def _with_static(
-    moving: Operands, still: Operands, sets: Sets, flat: int
+    moving: Operands, still: Operands, sets: Sets, flat: Flat
 ) -> tuple[Profile, Operands]:
     """By Fisher's identity, the gradient is the mean of the plain one over the static effects.
 

@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from stjax.models.model import Model
-from stjax.models.pairs import why_no_pairs
-from stjax.models.problem import Problem, by_variable, observe
+from stjax.models.pairs import check_pairs
+from stjax.models.problem import Problem, observe
 from stjax.numerics import compiling
 from stjax.numerics.arrays import Numbers, is_traced, namespace
 from stjax.numerics.gls import Regression, regress
@@ -25,7 +25,7 @@ from stjax.solvers.neighbours.static import StaticEffects, integrated
 from stjax.solvers.neighbours.tiles import Labels, Tiler, Tiles
 from stjax.solvers.neighbours.trend import Groups, with_barred_trend, with_trend
 from stjax.solvers.posterior import SINGULAR, Evaluation, Posterior
-from stjax.solvers.request import Moments, Request, Sum
+from stjax.solvers.request import Listed, Moments, Request, Sum
 from stjax.solvers.solver import Parts
 from stjax.space.events import Events
 
@@ -109,6 +109,7 @@ class VecchiaPosterior(Posterior):
         tiles: Tiles | None,
         search: Search | None,
     ) -> "VecchiaPosterior":
+        known = known if problem.effects is None else None  # It lacks their coefficients.
         if sets is None and search is not None:
             static = split_static(model.parts, problem.sites, search.stations)[0]
             sets = search.sets_and_sample[0] if known is None or static else None
@@ -150,7 +151,8 @@ class VecchiaPosterior(Posterior):
 
     def leave_site_out(self) -> Moments:
         shape, station = self.problem.shape, self._labels.station
-        design, gaps = self._columns(self.problem.design, shape), ~self.readings.seen
+        design = Listed.of(Request.at_cells_of(self.problem), self.problem).design
+        gaps = ~self.readings.seen
         rows = np.arange(len(station))
         if not tracing(self):
             rows = np.flatnonzero(~np.asarray(gaps).all(axis=1))
@@ -185,22 +187,10 @@ class VecchiaPosterior(Posterior):
             found[*batch.T] = chain.variance(weights) + ((shared.T @ weights) ** 2).sum(axis=0)
         return found
 
-    def _flat(self, request: Request) -> tuple[Events, Numbers, tuple[int, int, int]]:
-        """The targets as a list, with their columns of the trend; and the shape of results."""
-        events = _concrete(request.sites)
-        shape = len(request.steps), len(events), self.problem.shape[2]
-        if not isinstance(events, Events):
-            span = max(self.readings.events.span, int(request.steps.max()) + 1)
-            events = Events.mesh(events, request.steps, self.problem.step, span)
-        if reason := why_no_pairs(self.model, events):
-            raise ValueError(f"these targets cannot be predicted: {reason}")
-        return events, self._columns(request.design(np.arange(shape[1])), shape), shape
-
-    def _columns(self, design: Numbers, shape: tuple[int, int, int]) -> Numbers:
-        xp, (times, places, variables) = namespace(design), shape
-        columns = by_variable(xp.asarray(design), variables)
-        columns = xp.broadcast_to(columns, (*shape, columns.shape[3]))
-        return columns.reshape(times * places, variables, columns.shape[3])
+    def _flat(self, request: Request) -> Listed:
+        listed = Listed.of(request, self.problem)
+        check_pairs(self.model, listed.events)
+        return listed
 
     def _finished(self, moments: Moments, design: Numbers, shape: tuple[int, ...]) -> Moments:
         """With the least-squares trend put back."""
@@ -307,7 +297,9 @@ def _readings(
     if labels is not None:
         suits &= labels.suit(readings.events)
     columns = jnp.where(suits, readings.columns, jnp.nan)
-    return replace(readings, columns=columns), centring.shift.ravel()
+    return replace(readings, columns=columns), jnp.pad(
+        centring.shift.ravel(), (observations.penalised, 0)
+    )
 
 
 @compiling.heavy_jit
@@ -316,4 +308,4 @@ def _regression(
 ) -> tuple[Regression, StaticEffects | None]:
     """Unlike a likelihood's, it carries derivatives."""
     found, effects = integrated(static, tabulated(others), readings, sets)
-    return regress(found.gram, len(found.gram) - 1), effects
+    return regress(readings.integrated.with_prior(found.gram), len(found.gram) - 1), effects

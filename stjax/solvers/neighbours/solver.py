@@ -20,7 +20,7 @@ from stjax.numerics.arrays import in_float64, is_traced, namespace
 from stjax.numerics.gls import Profile
 from stjax.numerics.memory import TooLargeError, memory_limit
 from stjax.numerics.parameters import check_parameters, replace
-from stjax.solvers import costs
+from stjax.solvers import costs, effects
 from stjax.solvers.criteria import evaluate
 from stjax.solvers.neighbours.cells import Readings, tracing
 from stjax.solvers.neighbours.likelihood import Operands, likelihood
@@ -32,6 +32,7 @@ from stjax.solvers.posterior import Evaluation
 from stjax.solvers.solver import Parts, Plan, Solver, Task
 from stjax.space.events import Events, as_events
 from stjax.space.kernels import White
+from stjax.space.markov import markov_kernels
 from stjax.time.simple import Static
 
 
@@ -81,7 +82,10 @@ class Neighbours(Solver):
         encoder = Encoder(model or Model(Separable(White(), Static())), data)
         if model is not None:
             check_parameters(model := encoder.bind(model), complete=True)
-        parts, problem = () if model is None else model.parts, encoder.problem(data)
+        problem = encoder.problem(data)
+        if model is not None and effects.are_regressors(model, problem):
+            model, problem = effects.for_planning(model, problem)
+        parts = () if model is None else model.parts
         tiles = Search(parts, problem, self.count, self.block).tiler.tiles()
         return replace(replace(self, sets=None).built(parts, problem), tiles=tiles)
 
@@ -157,7 +161,9 @@ class Neighbours(Solver):
         assert self.sets is not None
         readings = Readings.of(observations, step)
         static, others = split_static(parts, observations.sites, self.sets.stations)
-        found = likelihood(Operands(static, others, readings), self.sets, reml * observations.terms)
+        found = likelihood(
+            Operands(static, others, readings), self.sets, observations.integrated(reml)
+        )
         return found._replace(value=jnp.where(self.sets.cover(readings.seen), found.value, jnp.nan))
 
     def evaluate(self, model: Model, problem: Problem, reml: bool) -> Evaluation:
@@ -192,6 +198,8 @@ class Neighbours(Solver):
 
 
 def why_not(model: Model, problem: Problem) -> str | None:
+    if fields := markov_kernels(model):
+        return f"{type(fields[0]).__name__} has a sparse precision, and needs no approximation"
     sites = jax.tree.map(namespace(problem.sites).asarray, problem.sites)
     return why_no_pairs(model, as_events(sites, 1, problem.step))
 

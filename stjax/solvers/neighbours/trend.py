@@ -72,6 +72,7 @@ def with_barred_trend(
         else:
             grams = whole - shares
             floors = jnp.broadcast_to(eps**0.6 * jnp.diag(whole), grams.shape[:2])
+        grams = readings.integrated.with_prior(grams)
         fits = jax.vmap(lambda gram, floor: regress(gram, width - 1, floor[:-1]))(grams, floors)
 
         def at(target: tuple[Kriged, Array, Array]) -> Moments:

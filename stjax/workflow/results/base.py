@@ -10,7 +10,7 @@ import pandas as pd
 
 from stjax.estimation.report import Report
 from stjax.estimation.wald import ChiSquared, entry_interval, wald_test
-from stjax.numerics.parameters import parameters
+from stjax.numerics.parameters import parameters, ties_in
 from stjax.saving import records
 from stjax.workflow.results.summary import Summary, entries
 
@@ -28,12 +28,20 @@ class Result(abc.ABC):
     @property
     def params(self) -> dict[str, np.ndarray]:
         """Natural values by dotted name. `"trend"` holds `(term, variable)` coefficients."""
-        return {name: np.array(value) for name, value in self.report.params.items()}
+        return self._with_ties(
+            {name: np.array(value) for name, value in self.report.params.items()}
+        )
+
+    def _with_ties(self, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        return values | {
+            name: values[leader].copy() for name, leader in ties_in(self.model).items()
+        }
 
     @property
     def stderr(self) -> dict[str, np.ndarray]:
         """From the observed information; 0 where fixed, and NaN on a boundary or a ridge."""
-        return {k: np.array(np.linalg.norm(v, axis=-1)) for k, v in self.report.spread.items()}
+        spread = self.report.spread.items()
+        return self._with_ties({k: np.array(np.linalg.norm(v, axis=-1)) for k, v in spread})
 
     @property
     def loglik(self) -> float:

@@ -4,6 +4,7 @@ Data sets are drawn from the fitted model with fresh fields, at the data's own p
 gaps. A model with a diffuse start has no such draws, so its fields come from the posterior.
 """
 
+from collections import OrderedDict
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -15,9 +16,13 @@ from jaxtyping import Array, PRNGKeyArray
 from stjax.data.readings import Data
 from stjax.estimation import approximating
 from stjax.estimation.means import FAR, is_stationary
+from stjax.models.effects import Smooth
 from stjax.models.limits import Limits
+from stjax.models.model import Model
 from stjax.models.simulation import Simulator, draw_values
 from stjax.numerics import compiling
+from stjax.numerics.parameters import replace
+from stjax.posterior.parts import showing
 
 if TYPE_CHECKING:
     from stjax.workflow.results.fit import Fit
@@ -80,12 +85,13 @@ def _approximation(fit: "Fit", owner: str) -> Row:
 
 def _against_the_data(fit: "Fit", key: PRNGKeyArray) -> Iterator[Row]:
     parts = fit.parts.values()
-    fresh = all(is_stationary(c, part.problem) for part in parts for c in part.model.parts)
+    drawn = [(c, part.problem) for part in parts for c in _without_smooths(part.model).parts]
+    fresh = all(is_stationary(*pair) for pair in drawn)
     data = _some_places(fit) if fresh else fit.data
     values, limits = np.asarray(data.cells), Limits.of_data(data)
     count = int(np.clip(2 * _MOST_NUMBERS // values.size, _FEWEST_DRAWS, _MOST_DRAWS))
     size = int(np.clip(_MOST_NUMBERS // 2 // values.size, 1, count))
-    simulators = [Simulator.of(part.model, data.with_censored(None)) for part in parts if fresh]
+    simulators = [_simulator(part, data.with_censored(None)) for part in parts if fresh]
     found = []
     for own in jax.random.split(key, -(-count // size)):
         if fresh:
@@ -102,6 +108,29 @@ def _against_the_data(fit: "Fit", key: PRNGKeyArray) -> Iterator[Row]:
             drawn = np.concatenate([each[name][:, index] for each in found])
             if np.isfinite(least) and (name != "zeros" or least >= 0):
                 yield _compared(name, str(variable), own, drawn, least >= 0)
+
+
+def _without_smooths(model: Model) -> Model:
+    kept = {
+        k: part for k, part in model.components.items() if not isinstance(part.unscaled, Smooth)
+    }
+    return replace(model, components=OrderedDict(kept), tied=None)
+
+
+def _simulator(fit: "Fit", data: Data) -> Simulator:
+    """Smooths are held at their estimates, as the trend is."""
+    whole = Simulator.of(fit.model, data)
+    model, problem = _without_smooths(whole.model), whole.problem
+    if not (
+        smooths := [
+            name or "field" for name in whole.model.components if name not in model.components
+        ]
+    ):
+        return whole
+    predictor = showing(fit._predictor, smooths)
+    curves = np.nan_to_num(predictor.moments(predictor.targets(data), None).mean)
+    offset = curves + (0 if problem.offset is None else problem.offset)
+    return whole._replace(model=model, problem=replace(problem, offset=offset))
 
 
 def _some_places(fit: "Fit") -> Data:

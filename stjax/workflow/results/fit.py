@@ -2,7 +2,7 @@
 
 import copy
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import jax
@@ -22,17 +22,18 @@ from stjax.models.encoder import Encoder
 from stjax.models.model import Model
 from stjax.models.problem import Problem
 from stjax.models.simulation import as_key
+from stjax.models.transforms import Log
 from stjax.numerics.arrays import in_float64
 from stjax.numerics.parameters import is_off, replace
-from stjax.posterior import totals
+from stjax.posterior import effects, totals
 from stjax.posterior.areas import Areas
 from stjax.posterior.bounded import summary_within
 from stjax.posterior.cross_validation import cross_validate
-from stjax.posterior.distributions import PredictiveDistribution
 from stjax.posterior.history import History
-from stjax.posterior.parameter_error import draws_with_parameter_error, with_parameter_error
+from stjax.posterior.parameter_error import draws_with_parameter_error
+from stjax.posterior.parts import names_of
 from stjax.posterior.predictor import Predictor
-from stjax.posterior.pure import as_count, as_lead
+from stjax.posterior.pure import as_count
 from stjax.posterior.residuals import standardised, whiteness
 from stjax.posterior.scores import Validation
 from stjax.posterior.streaming import FilterState
@@ -41,10 +42,12 @@ from stjax.saving import records
 from stjax.selection.choice import Choice
 from stjax.solvers.neighbours.solver import Neighbours
 from stjax.solvers.request import Moments
+from stjax.space.markov import markov_kernels
 from stjax.workflow.results import checking
 from stjax.workflow.results.base import Result
 from stjax.workflow.results.fit_report import FitReport, fields_of
 from stjax.workflow.results.summary import axis_labels, describe
+from stjax.workflow.results.view import View
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -75,7 +78,6 @@ class Fit(Result):
         history: History | None = None,
         running: FilterState | None = None,
     ) -> None:
-        self.encoder = encoder
         history, trend = history or History(encoder.origin), encoder.trend
         known = report.trend(np.asarray(trend.to_terms)) if trend.is_reversible else None
         self._take(
@@ -83,7 +85,7 @@ class Fit(Result):
         )
 
     def _take(self, predictor: Predictor, report: Report) -> None:
-        model = predictor.model
+        model, self.encoder = predictor.model, predictor.encoder
         if "trend" in report.params:
             model = replace(model, coefficients=np.nan_to_num(report.params["trend"]))
         super().__init__(model, report)
@@ -156,7 +158,8 @@ class Fit(Result):
         return super().notes() + ([self._doubling()[1]] if self.solver == Neighbours.name else [])
 
     def diffuse_states(self) -> int:
-        return sum(part.outline(self.encoder.anchor)[1] for part in self.model.parts if part.markov)
+        parts = (part.unscaled for part in self.model.parts if part.markov)
+        return sum(part.outline(self.encoder.anchor)[1] for part in parts)
 
     def labels(self, name: str) -> Sequence[Sequence[str]] | None:
         return axis_labels(self.model, self.encoder, name)
@@ -164,7 +167,11 @@ class Fit(Result):
     def facts(self) -> dict[str, str]:
         model = self.model
         parts = [
-            f"{name}: {describe(part)}" if name else describe(part)
+            name
+            if name and part.is_effect
+            else f"{name}: {describe(part)}"
+            if name
+            else describe(part)
             for name, part in model.components.items()
         ]
         facts = {
@@ -175,6 +182,10 @@ class Fit(Result):
         }
         if model.offset is not None:
             facts["Trend"] += f"; offset {model.offset}"
+        if model.tied:
+            facts["Tied"] = "; ".join(f"{follower} = {leader}" for follower, leader in model.tied)
+        if domains := dict.fromkeys(str(field.domain) for field in markov_kernels(model)):
+            facts["Model"] += f"; on {' and '.join(domains)}"
         if model.floor is not None:
             facts["Transform"] += f", with a floor at {model.floor:g}"
         if model.family is not None:
@@ -239,6 +250,8 @@ class Fit(Result):
         level: float = 0.95,
         parameter_error: bool = False,
         median: bool = False,
+        parts: str | Sequence[str] | None = None,
+        scale: str = "data",
     ) -> "xr.Dataset":
         """The signal at any sites and times.
 
@@ -256,13 +269,17 @@ class Fit(Result):
             parameter_error: Widen `sd` and the interval for the parameters being estimates. It
                 costs up to four more predictions for each parameter.
             median: Add the `median`. `prediction` is the mean, which a long tail can carry far.
+            parts: Predict the sum of only these: components by name (a lone one is `"field"`),
+                `"trend"` and `"offset"`.
+            scale: `"link"` leaves the result on the scale of the link or the transform.
         """
         normal_quantile(level)
-        targets = self.targets(at, times, covariates)
-        predictive = self._predictive(targets, lead, noise)
+        view = self._view(parts, scale, noise)
+        targets = view.targets(at, times, covariates)
+        predictive = view.predictive(targets, lead, noise)
         summary = predictive.summary(level)
         if parameter_error:
-            wide = self._predictive(targets, lead, noise, parameter_error=True).summary(level)
+            wide = view.predictive(targets, lead, noise, parameter_error=True).summary(level)
             summary = wide | {"prediction": summary["prediction"]}
         if median:
             summary["median"] = predictive.quantile(0.5)
@@ -289,39 +306,13 @@ class Fit(Result):
         if not (valid and ((given > 0) & (given < 1)).all()):
             raise ValueError(f"chances is {chances!r:.40}, but each must lie between 0 and 1")
         targets = self.targets(at, times, covariates)
-        predictive = self._predictive(targets, lead, noise, parameter_error=parameter_error)
+        predictive = self._view().predictive(targets, lead, noise, parameter_error=parameter_error)
         values = np.array([predictive.quantile(chance) for chance in given.ravel()])
         found = targets.label(values, "quantile", "chance").assign_coords(chance=given.ravel())
         return found if given.ndim else found.squeeze("chance")
 
-    def _predictive(
-        self, targets: Targets, lead: int | None, noise: bool, *, parameter_error: bool = False
-    ) -> PredictiveDistribution:
-        predictor, measure = self._predictor, self._measure(targets, as_lead(lead), noise)
-        moments = measure(predictor)
-        if parameter_error:
-            moments = with_parameter_error(predictor, self.report, moments, measure)
-        return self._predictive_of(targets, moments, noise)
-
-    def _measure(
-        self, targets: Targets, lead: int | None, noise: bool
-    ) -> Callable[[Predictor], Moments]:
-        """The signal's moments under any parameters; with `noise`, plus the change in that."""
-
-        def measure(other: Predictor) -> Moments:
-            mean, variance = other.moments(targets, lead)
-            if noise and other is not self._predictor:
-                variance = variance + other.noise_at(targets) - self._predictor.noise_at(targets)
-            return Moments(mean, variance)
-
-        return measure
-
-    def _predictive_of(
-        self, targets: Targets, moments: Moments, noise: bool
-    ) -> PredictiveDistribution:
-        predictor = self._predictor
-        predictor.warn_of_holes(targets, moments)
-        return (predictor.readings if noise else predictor.predictive)(targets, moments)
+    def _view(self, parts: Any = None, scale: str = "data", noise: bool = False) -> View:
+        return View.of(self._predictor, self.report, parts, scale, noise)
 
     @in_float64
     def exceedance(
@@ -334,6 +325,7 @@ class Fit(Result):
         covariates: Any = None,
         noise: bool = False,
         parameter_error: bool = False,
+        parts: str | Sequence[str] | None = None,
     ) -> "xr.DataArray":
         """The probability that the signal or, with `noise`, a reading is above `limit`.
 
@@ -350,10 +342,53 @@ class Fit(Result):
             raise ValueError(
                 f"limit is {limit!r:.40}, but it must be a number, or one for each variable"
             )
-        targets = self.targets(at, times, covariates)
-        predictive = self._predictive(targets, lead, noise, parameter_error=parameter_error)
+        view = self._view(parts, noise=noise)
+        targets = view.targets(at, times, covariates)
+        predictive = view.predictive(targets, lead, noise, parameter_error=parameter_error)
         chances = targets.label(predictive.exceedance(limits.astype(float)), "exceedance")
         return chances.assign_attrs(limit=limits.tolist())
+
+    def relative_risk(
+        self, at: Any = None, *, limit: float = 1.0, level: float = 0.95, **options: Any
+    ) -> "xr.Dataset":
+        """The signal without its offset, and its `exceedance`: the chance that it is above `limit`.
+
+        With the log of expected counts as the offset, that is the relative risk; with the log of a
+        population, the rate. The `options` are `times`, `lead`, `covariates` and `parameter_error`.
+        """
+        model = self.model
+        if not isinstance(model, Model) or not isinstance(model.scale, Log) or model.offset is None:
+            raise ValueError(
+                "a relative risk needs a log link and an offset, as in family='poisson', "
+                "offset='log(expected)'"
+            )
+        parts = [name for name in names_of(model) if name != "offset"]
+        found = self.predict(at, level=level, parts=parts, **options)
+        above = self.exceedance(limit, at, parts=parts, **options)
+        return found.assign(exceedance=above).assign_attrs(limit=limit)
+
+    @in_float64
+    def effect(
+        self,
+        name: str,
+        values: Any = None,
+        *,
+        others: Mapping[str, Any] | None = None,
+        level: float = 0.95,
+    ) -> "xr.Dataset":
+        """How the trend and its random effects change with one covariate, on the link's scale.
+
+        A curve or a factor is measured from its mean over the covariate's distinct values, and a
+        group's effect from 0. Results are over `(name, variable)`.
+
+        Args:
+            values: By default each level, or 100 even steps over the data's range.
+            others: Values of the other covariates, which matter under interactions and random
+                slopes. By default each is at its median, or its commonest level.
+        """
+        if len(self.parts) > 1:
+            raise ValueError("a hurdle has two trends; ask fit.presence or fit.amount")
+        return effects.effect(self._predictor, name, values, others or {}, level)
 
     @in_float64
     def total(
@@ -366,6 +401,7 @@ class Fit(Result):
         covariates: Any = None,
         level: float = 0.95,
         parameter_error: bool = False,
+        parts: str | Sequence[str] | None = None,
     ) -> "xr.Dataset":
         """Weighted sums of the signal over places, at each time, with their uncertainty.
 
@@ -378,10 +414,11 @@ class Fit(Result):
                 `at`, or `"mean"` for averages, which weigh a grid in degrees by area. By default 1.
             by: A label for each place, or the name of such a column, for a sum over each group.
         """
-        targets = self.targets(at, times, covariates)
-        areas = Areas.of(targets, at, weights, by, self._predictor.covariates)
+        predictor = self._view(parts).predictor
+        targets = predictor.targets(at, times, covariates)
+        areas = Areas.of(targets, at, weights, by, predictor.covariates)
         report = self.report if parameter_error else None
-        return totals.total(self._predictor, targets, areas, level, report)
+        return totals.total(predictor, targets, areas, level, report)
 
     def forecast(
         self,
@@ -417,7 +454,7 @@ class Fit(Result):
         for level in levels:
             normal_quantile(level)
         targets = self.targets(at, self._ahead(steps), covariates)
-        predictive = self._predictive(targets, None, noise)
+        predictive = self._view().predictive(targets, None, noise)
         return [targets.dataset(predictive.summary(level), level=level) for level in levels]
 
     @in_float64
@@ -438,7 +475,7 @@ class Fit(Result):
         predictor, (signal_key, noise_key) = self._predictor, jax.random.split(as_key(key))
         errors, measure = (
             predictor.errors(signal_key, targets, n),
-            self._measure(targets, None, noise),
+            self._view().measure(targets, None, noise),
         )
         moments = measure(predictor)
         if parameter_error:
@@ -446,7 +483,7 @@ class Fit(Result):
             moments, errors = draws_with_parameter_error(
                 predictor, self.report, moments, measure, errors, node_key
             )
-        draws = self._predictive_of(targets, moments, noise).realised(errors, noise_key)
+        draws = self._view().of_moments(targets, moments, noise).realised(errors, noise_key)
         return targets.label(draws, "sample", "draw")
 
     @in_float64
