@@ -16,6 +16,9 @@ from stjax.numerics.arrays import Numbers
 
 _SMALLEST, _MOST_MERGED = 32, 3
 
+_CACHED = 5e5
+"""So many entries need no fresh memory, whose first touch costs more than their arithmetic."""
+
 _ELEMENT, _FRONT, _LEVEL = 200, 4e5, 1.5e9
 """In operations of a matrix product: a front's entry, its calls, and a level's share of the wait
 for the compiler."""
@@ -30,12 +33,14 @@ class Level(eqx.Module):
             positions beyond those stand for 0 and 1.
         up: For each row of the boundary, its row in the parent's front.
         down: For each child and each row of the front, its row in that child's boundary.
+        filled: Which of the `entry`, flattened, hold values; then padding.
     """
 
     own: Int[Numbers, "front own"]
     entry: Int[Numbers, "front row own"]
     up: Int[Numbers, "front boundary"]
-    down: Int[Numbers, "child front row"] | None
+    filled: Int[Numbers, "front value"]
+    down: Int[Numbers, "front child row"] | None
 
 
 class Dissection(eqx.Module):
@@ -43,12 +48,14 @@ class Dissection(eqx.Module):
 
     Attributes:
         place: Of each unknown, in the levels' `own` laid end to end.
-        slot: Of each of the matrix's values, in the levels' `entry` laid end to end.
+        slot: Of each of the matrix's values, in the levels' `filled` laid end to end.
+        upper: The subtrees below so many levels take turns, which keeps their fronts few.
     """
 
     levels: tuple[Level, ...]
     place: Int[Numbers, " unknown"]
     slot: Int[Numbers, " value"]
+    upper: int = eqx.field(static=True)
 
 
 class Shape(NamedTuple):
@@ -129,8 +136,22 @@ class Tree(NamedTuple):
 
     @property
     def bytes(self) -> float:
-        """Two factors, their indices, the inverse, and the fronts of two levels at once."""
-        return 36 * self.stored + 32 * max(shape.entries for shape in self.shapes)
+        """Two factors, their indices, and the fronts of two levels at once."""
+        return 28 * self.stored + 32 * self._held(self.upper)
+
+    def _held(self, upper: int) -> float:
+        """The most entries of fronts at once, if the subtrees below so many levels take turns."""
+        turns = self.shapes[upper].fronts if upper < len(self.shapes) else 1
+        below = (shape.entries / turns for shape in self.shapes[upper + 1 :])
+        return max([*(shape.entries for shape in self.shapes[: upper + 1]), *below])
+
+    @property
+    def upper(self) -> int:
+        if self._held(len(self.shapes)) < _CACHED:
+            return len(self.shapes)
+        return min(
+            range(len(self.shapes), 0, -1), key=lambda upper: max(self._held(upper), _CACHED)
+        )
 
     def dissection(self) -> Dissection:
         size, count = len(self.depth), len(self.rows)
@@ -162,7 +183,11 @@ class Tree(NamedTuple):
             mine = np.flatnonzero(by_depth == level)
             front = self.front[column[mine]]
             at = front, row_in(level, front, row[mine]), rank[column[mine]]
-            entry[at], slot[mine] = mine, slots + np.ravel_multi_index(at, entry.shape)
+            entry[at], order = mine, np.argsort(front, kind="stable")
+            front, nth = front[order], _rank_within(front[order])
+            filled = np.zeros((fronts, nth.max(initial=0) + 1), np.int32)
+            filled[front, nth] = (at[1] * own + at[2])[order]
+            slot[mine[order]] = slots + front * filled.shape[1] + nth
 
             up = np.zeros((fronts, boundary), np.int32)
             if level:
@@ -170,13 +195,13 @@ class Tree(NamedTuple):
                 height, children = parent.own + parent.boundary, parent.children
                 front, unknown = divmod(self.boundaries[level], size)
                 within, above = _rank_within(front), row_in(level - 1, front // children, unknown)
-                down = np.full((children, parent.fronts, height), boundary - 1, np.int32)
+                down = np.full((parent.fronts, children, height), boundary - 1, np.int32)
                 up[:] = height - 1
-                up[front, within], down[front % children, front // children, above] = above, within
+                up[front, within], down[front // children, front % children, above] = above, within
                 tables[-1][-1] = down
-            tables.append([unknowns, entry, up, None])
-            places, slots = places + unknowns.size, slots + entry.size
-        return Dissection(tuple(Level(*arrays) for arrays in tables), place, slot)
+            tables.append([unknowns, entry, up, filled, None])
+            places, slots = places + unknowns.size, slots + filled.size
+        return Dissection(tuple(Level(*arrays) for arrays in tables), place, slot, self.upper)
 
 
 def _halved(

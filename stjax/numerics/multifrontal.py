@@ -7,6 +7,9 @@ Children hand their Schur complements up, and take their parent's solution down,
 Called on concrete arrays, each function is a compiled program that every caller shares.
 """
 
+from collections.abc import Callable, Sequence
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -16,7 +19,7 @@ from jaxtyping import Array, Float
 
 from stjax.numerics import compiling
 from stjax.numerics.arrays import Numbers, is_traced
-from stjax.numerics.dissection import Dissection
+from stjax.numerics.dissection import Dissection, Level
 from stjax.numerics.linalg import stored
 
 _FEW_COLUMNS = 64
@@ -29,31 +32,49 @@ class Factor(eqx.Module):
     logdet: Float[Array, ""]
 
 
+@compiling.quick_jit
 def factor(order: Dissection, values: Float[Numbers, " value"]) -> Factor:
     """Of the matrix whose lower triangle has these values."""
-    # Within a larger program two batches of LAPACK calls could run at once, and so deadlock.
-    nested = is_traced(order, values, jax.device_put(0))
-    return _factor(order, values, nested and jax.default_backend() == "cpu")
-
-
-@compiling.quick_jit
-def _factor(order: Dissection, values: Array, in_turn: bool) -> Factor:
+    # On a CPU a batch of LAPACK calls is no faster, and two batches at once can deadlock.
+    in_turn = jax.default_backend() == "cpu"
     values = jnp.concatenate([values, np.arange(2, dtype=values.dtype)])
-    panels, update = [], None
-    for level in reversed(order.levels):
-        own, columns, rest = level.own.shape[1], take(values, level.entry), 0.0
-        if level.down is not None:
-            for child, rows in enumerate(level.down):
-                fronts = len(level.down) * np.arange(len(rows)) + child
+
+    def upwards(levels: Sequence[Level], update: Array | None) -> tuple[list[Array], Array | None]:
+        panels = []
+        for level in reversed(levels):
+            own, columns, rest = level.own.shape[1], take(values, level.entry), 0.0
+            for fronts, rows in _children(level):
                 columns += _submatrices(update, fronts, rows, rows[:, :own])
                 rest += _submatrices(update, fronts, rows[:, own:], rows[:, own:])
-        pivots = columns[:, :own]
-        inverse = lax.map(_inverse_root, pivots) if in_turn else _inverse_root(pivots)
-        below = columns[:, own:] @ inverse.mT
-        update = rest - below @ below.mT
-        panels.append(jnp.concatenate([inverse, -(below @ inverse)], axis=1))
+            pivots = columns[:, :own]
+            inverse = lax.map(_inverse_root, pivots) if in_turn else _inverse_root(pivots)
+            below = columns[:, own:] @ inverse.mT
+            update = rest - below @ below.mT
+            panels.insert(0, jnp.concatenate([inverse, -(below @ inverse)], axis=1))
+        return panels, update
+
+    lower, update = _by_subtree(
+        lambda levels: upwards(levels, None), order.levels[order.upper :]
+    ) or ([], None)
+    panels = upwards(order.levels[: order.upper], update)[0] + lower
     diagonals = [panel[:, : panel.shape[2]].diagonal(0, 1, 2).ravel() for panel in panels]
-    return Factor(tuple(panels[::-1]), -2 * jnp.log(jnp.concatenate(diagonals)).sum())
+    return Factor(tuple(panels), -2 * jnp.log(jnp.concatenate(diagonals)).sum())
+
+
+def _children(level: Level) -> list[tuple[np.ndarray, Numbers]]:
+    """For each child in turn: its number in the level below, and its rows, for every front."""
+    if level.down is None:
+        return []
+    fronts, count, _ = level.down.shape
+    return [(count * np.arange(fronts) + child, level.down[:, child]) for child in range(count)]
+
+
+def _by_subtree(function: Callable[[Any], Any], arrays: Any) -> Any:
+    """`function(arrays)`, for one at a time of the fronts that the first array has."""
+    if not (leaves := jax.tree.leaves(arrays)):
+        return None
+    split = jax.tree.map(lambda x: x.reshape(len(leaves[0]), -1, *x.shape[1:]), arrays)
+    return jax.tree.map(lambda x: lax.collapse(x, 0, 2), lax.map(function, split))
 
 
 def _inverse_root(matrix: Array) -> Array:
@@ -74,7 +95,7 @@ def add_at(size: int, index: Numbers, terms: Numbers) -> Array:
     return total.at[index].add(terms, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _submatrices(matrices: Array, which: Numbers, rows: Numbers, columns: Numbers) -> Array:
+def _submatrices(matrices: Any, which: Numbers, rows: Numbers, columns: Numbers) -> Array:
     size = matrices.shape[1]
     starts = ((which[:, None] * size + rows) * size).astype(np.int32)
     # Where the indices are constants, XLA would otherwise store their whole sum.
@@ -82,7 +103,7 @@ def _submatrices(matrices: Array, which: Numbers, rows: Numbers, columns: Number
     return take(matrices.ravel(), starts[:, :, None] + columns[:, None])
 
 
-def _subvectors(vectors: Array, which: Numbers, rows: Numbers) -> Array:
+def _subvectors(vectors: Any, which: Numbers, rows: Numbers) -> Array:
     flat = vectors.reshape(-1, vectors.shape[2])
     return take(flat, which[:, None].astype(np.int32) * vectors.shape[1] + rows)
 
@@ -97,9 +118,8 @@ def _forward(order: Dissection, factor: Factor, sides: Array) -> list[Array]:
     for level, panel in zip(order.levels[::-1], factor.panels[::-1], strict=True):
         own, front = level.own.shape[1], take(sides, level.own)
         below = jnp.zeros((*panel.shape[:2], 1), sides.dtype)
-        if level.down is not None:
-            for child, rows in enumerate(level.down):
-                below += _subvectors(update, len(level.down) * np.arange(len(rows)) + child, rows)
+        for fronts, rows in _children(level):
+            below += _subvectors(update, fronts, rows)
         moved = panel @ (front + below[:, :own])
         white.append(moved[:, :own])
         update = moved[:, own:] + below[:, own:]
@@ -149,16 +169,26 @@ def selected_inverse(order: Dissection, factor: Factor) -> Float[Array, " value"
     With `S` the inverse over a front's boundary, that across to its own unknowns is `S M₂`, and
     that among them is `M₁ᵀ M₁ + M₂ᵀ S M₂`.
     """
-    found, above = [], jnp.zeros((1, 1, 1), factor.logdet.dtype)
-    for level, panel in zip(order.levels, factor.panels, strict=True):
-        own = panel.shape[2]
-        outer = _submatrices(above, _parents(panel, above), level.up, level.up)
-        across = outer @ panel[:, own:]
-        inner = stored(panel.mT) @ jnp.concatenate([panel[:, :own], across], axis=1)
-        columns = jnp.concatenate([inner, across], axis=1)
-        above = jnp.concatenate([columns, jnp.concatenate([across.mT, outer], axis=1)], axis=2)
-        found.append(columns.ravel())
-    return take(jnp.concatenate(found), order.slot)
+
+    def downwards(levels: Any, above: Array, parents: Numbers | None) -> tuple[list[Array], Array]:
+        found = []
+        for level, panel in levels:
+            own, parents = panel.shape[2], _parents(panel, above) if parents is None else parents
+            outer, parents = _submatrices(above, parents, level.up, level.up), None
+            across = outer @ panel[:, own:]
+            inner = stored(panel.mT) @ jnp.concatenate([panel[:, :own], across], axis=1)
+            columns = jnp.concatenate([inner, across], axis=1)
+            above = jnp.concatenate([columns, jnp.concatenate([across.mT, outer], axis=1)], axis=2)
+            starts = np.arange(len(panel), dtype=np.int32)[:, None] * panel[0].size
+            found.append(take(columns.ravel(), starts + level.filled))
+        return found, above
+
+    levels = list(zip(order.levels, factor.panels, strict=True))
+    found, above = downwards(levels[: order.upper], jnp.zeros((1, 1, 1), factor.logdet.dtype), None)
+    if lower := levels[order.upper :]:
+        subtrees = _parents(lower[0][1], above), lower
+        found += _by_subtree(lambda own: downwards(own[1], above, own[0])[0], subtrees)
+    return take(jnp.concatenate([each.ravel() for each in found]), order.slot)
 
 
 @eqx.filter_custom_jvp

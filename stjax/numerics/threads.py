@@ -44,7 +44,7 @@ _LIMIT = _Limit()
 def blas_threads_for(solver: str, shape: tuple[int, ...]) -> Iterator[None]:
     """For the work of the solver of this name, on data of this shape, whose first axis is time."""
     rows = math.prod(shape if solver == "joint" else shape[1:])
-    size = "large" if rows >= _LARGE else "small"
+    size = "large" if rows >= _LARGE and solver != "sparse" else "small"
     try:
         _LIMIT.count(size, 1)
         yield

@@ -7,7 +7,8 @@ from stjax.data.targets import Targets
 from stjax.models.encoder import Encoder
 from stjax.numerics.arrays import Numbers, namespace
 from stjax.numerics.parameters import replace
-from stjax.solvers.request import Request
+from stjax.solvers.posterior import Posterior
+from stjax.solvers.request import Request, Sum
 from stjax.space.sites import SiteCovariates, Sites
 
 
@@ -53,6 +54,19 @@ def _from_the_first_time(sites: Sites, steps: np.ndarray) -> Sites:
 def on_cells(targets: Targets, found: Numbers) -> Numbers:
     """A result that ends in a request's `(time, target, variable)`, over the targets' cells."""
     return found.reshape(*found.shape[:-3], *targets.shape, found.shape[-1])
+
+
+def variance_of_sums(
+    posterior: Posterior, request: Request, targets: Targets, sums: list[Sum]
+) -> np.ndarray | None:
+    """That of the posterior, for sums over the targets' own cells."""
+    times, places = targets.shape
+    if len(request.steps) == times:
+        return posterior.variance_of_sums(request, sums)
+    # The request lists the cells, so each time's total is a sum of its own.
+    listed = [Sum(s.members + t * places, s.weights[t, None]) for s in sums for t in range(times)]
+    found = posterior.variance_of_sums(request, listed)
+    return None if found is None else found.reshape(len(sums), times, -1)
 
 
 def _cells(column: Column, time: np.ndarray | slice, place: np.ndarray) -> Column:

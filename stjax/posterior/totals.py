@@ -3,6 +3,7 @@
 import dataclasses
 import operator
 import warnings
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -12,12 +13,13 @@ from stjax.data.targets import Targets
 from stjax.estimation.report import Report
 from stjax.estimation.wald import normal_quantile
 from stjax.models.transforms import Untransformed
+from stjax.posterior import survey_index
 from stjax.posterior.areas import Areas
 from stjax.posterior.distributions import PredictionWarning, Transformed
 from stjax.posterior.parameter_error import with_parameter_error
 from stjax.posterior.predictor import Predictor
 from stjax.posterior.products import product_moments
-from stjax.posterior.requests import on_cells
+from stjax.posterior.requests import on_cells, variance_of_sums
 from stjax.solvers.neighbours.posterior import VecchiaPosterior
 from stjax.solvers.neighbours.solver import Neighbours, why_not
 from stjax.solvers.posterior import Posterior
@@ -42,20 +44,21 @@ class _Totals(NamedTuple):
 
 
 def total(
-    predictor: Predictor, targets: Targets, areas: Areas, level: float, report: Report | None
+    predictor: Predictor,
+    targets: Targets,
+    areas: Areas,
+    level: float,
+    method: str,
+    reports: Sequence[Report],
 ) -> "xr.Dataset":
-    """See `Fit.total`. With the fit's `report`, the interval allows for error in the parameters."""
+    """See `Fit.total`. `reports` are the fit's and each field's, for the parameters' error."""
     import xarray as xr
 
     quantile, members = normal_quantile(level), areas.members()
     for field in predictor.fields:
         field.check_joint()
-    (mean, variance), method, cells = found = _totals(predictor, targets, areas)
+    (mean, variance), method, cells = _by(method, predictor, targets, areas, reports)
     predictor.warn_of_holes(targets, cells, (areas.group >= 0)[:, None])
-    if report is not None:
-        variance = with_parameter_error(
-            predictor, report, found.moments, lambda other: _totals(other, targets, areas).moments
-        ).variance
     if (np.isfinite(mean) & ~np.isfinite(variance)).any():
         text = "the variance of some totals overflowed, so they have no sd or interval"
         warnings.warn(text, PredictionWarning, stacklevel=4)
@@ -83,6 +86,29 @@ def total(
     arrays = {"prediction": mean, "sd": sd, "lower": lower, "upper": upper}
     attrs = {"level": level, "method": method}
     return xr.Dataset({name: labelled(values) for name, values in arrays.items()}, coords, attrs)
+
+
+def _by(
+    method: str, predictor: Predictor, targets: Targets, areas: Areas, reports: Sequence[Report]
+) -> _Totals:
+    if method not in ("auto", "moments", "expansion"):
+        raise ValueError(f"method is {method!r}, but it must be 'auto', 'moments' or 'expansion'")
+    if method == "expansion" or (method == "auto" and survey_index.is_on_a_mesh(predictor)):
+        sums = areas.weights[:, None], areas.members()
+        if index := survey_index.expanded(predictor, targets, *sums, reports[1:]):
+            return _Totals(index.moments, survey_index.METHOD, index.cells)
+        if method == "expansion":
+            raise ValueError(
+                "method='expansion' needs a fit by approximation='laplace' and the sparse solver, "
+                "with no noise, and times within the data; use method='moments'"
+            )
+    found = _totals(predictor, targets, areas)
+    if not reports:
+        return found
+    wide = with_parameter_error(
+        predictor, reports[0], found.moments, lambda other: _totals(other, targets, areas).moments
+    )
+    return found._replace(moments=wide)
 
 
 def _bounds(signal: Transformed, areas: Areas) -> tuple[np.ndarray, np.ndarray]:
@@ -150,7 +176,7 @@ def _totals(predictor: Predictor, targets: Targets, areas: Areas) -> _Totals:
         others = [own[0] for own in each[:index] + each[index + 1 :]]
         slopes.append(slope := _slope(factor) * np.prod(others, axis=0))
         sums = [Sum(rows, np.nan_to_num(slope * weights)[:, rows]) for rows in members]
-        linear_parts.append(_variance_of_sums(field.posterior, requests[index], targets, sums))
+        linear_parts.append(variance_of_sums(field.posterior, requests[index], targets, sums))
         unexplained = unexplained - slope**2 * factor.variance
     linear = None if any(part is None for part in linear_parts) else np.sum(linear_parts, axis=0)
     rest = abs(weights) * np.sqrt(np.maximum(unexplained, 0))
@@ -186,18 +212,6 @@ def _totals(predictor: Predictor, targets: Targets, areas: Areas) -> _Totals:
         alone += _added(terms**2, members).sum(axis=1)
     variance = linear + _added(rest**2, members) * together / np.maximum(alone, 1e-300)
     return _Totals(Moments(total, variance), method, cells)
-
-
-def _variance_of_sums(
-    posterior: Posterior, request: Request, targets: Targets, sums: list[Sum]
-) -> np.ndarray | None:
-    times, places = targets.shape
-    if len(request.steps) == times:
-        return posterior.variance_of_sums(request, sums)
-    # The request lists the cells, so each time's total is a sum of its own.
-    listed = [Sum(s.members + t * places, s.weights[t, None]) for s in sums for t in range(times)]
-    found = posterior.variance_of_sums(request, listed)
-    return None if found is None else found.reshape(len(sums), times, -1)
 
 
 def _for_many_draws(posterior: Posterior, request: Request) -> Posterior:

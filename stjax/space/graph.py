@@ -154,8 +154,10 @@ def _links(given: Any, sites: list[Any] | None) -> tuple[np.ndarray, np.ndarray,
 
 def _read(path: str | os.PathLike[str]) -> pd.DataFrame:
     try:
-        table = pd.read_csv(path, dtype=str, sep=None, engine="python", encoding="utf-8-sig",
-                            keep_default_na=False, na_values=[""], skipinitialspace=True)  # fmt: skip
+        options: Any = {"keep_default_na": False, "na_values": [""], "skipinitialspace": True}
+        table = pd.read_csv(
+            path, dtype=str, sep=None, engine="python", encoding="utf-8-sig", **options
+        )
     except Exception as error:  # The csv module's errors share no base with pandas' own.
         raise ValueError(f"cannot read neighbours from {os.fspath(path)!r}: {error}") from None
     if table.shape[1] == len(table) + 1 and set(table.columns[1:]) == set(table.iloc[:, 0]):

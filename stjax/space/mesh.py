@@ -80,11 +80,12 @@ class Mesh(Domain):
 
         Args:
             data: A Panel, Points, or `(place, 2)` coordinates.
-            cutoff: The distance between the nodes near the data. It should be under the field's
-                `range`. By default it gives from several hundred to a few thousand nodes.
+            cutoff: No two nodes are closer. Near the data they are 1.4 times as far apart, as in
+                sdmTMB. It should be under the field's `range`. By default it gives from a few
+                hundred to a few thousand nodes.
             margin: How far the mesh reaches beyond the data's box, since a field varies too much
                 within about three ranges of its edge. By default 15% of the box's longer side.
-            max_edge: The most that nodes may be apart away from the data; by default half of that.
+            max_edge: The most that nodes may be apart away from the data; by default the margin.
         """
         lonlat = getattr(data, "lonlat", lonlat)
         given = data.coords if hasattr(data, "lonlat") else data

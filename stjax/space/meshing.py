@@ -10,7 +10,10 @@ from stjax.numerics.memory import TooLargeError
 from stjax.space.sites import EARTH_RADIUS_KM, local_frame, to_cartesian
 
 _MOST_NODES = 2_000_000
-_REACH = 1.6
+SPACING = 1.4
+"""In cutoffs. Thinning places to a cutoff, as sdmTMB does, leaves them about this far apart."""
+
+_REACH = 1.2
 """In its own spacings, how far from a place a lattice goes on."""
 
 _WIDEST = np.radians(70)
@@ -24,13 +27,14 @@ def default_cutoff(coords: np.ndarray, lonlat: bool) -> float:
     position = to_cartesian(coords, local_frame(coords))[:, :2] if lonlat else coords
     sides, count = np.ptp(position, axis=0), len(np.unique(coords, axis=0))
     area = np.prod(sides.clip(sides.max() / 10))
-    return float(f"{np.sqrt(area / np.clip(count / 4, 400, 2500)):.2g}")
+    return float(f"{np.sqrt(area / np.clip(count / 4, 400, 2500)) / SPACING:.2g}")
 
 
 def around(
     coords: np.ndarray, lonlat: bool, cutoff: float, margin: float | None, max_edge: float | None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The nodes and the triangles; see `Mesh.around`."""
+    """The nodes and the triangles; see `Mesh.around`. From here on, `cutoff` is the spacing."""
+    cutoff *= SPACING
     if not lonlat:
         return _planar(coords, cutoff, margin, max_edge)
     frame = local_frame(coords)
@@ -58,7 +62,7 @@ def in_degrees(unit: np.ndarray) -> np.ndarray:
 def _check_count(count: float, cutoff: float) -> None:
     if count > _MOST_NODES:
         raise TooLargeError(
-            f"a mesh with a cutoff of {cutoff:g} would have over {_MOST_NODES:,} nodes",
+            f"a mesh with a cutoff of {cutoff / SPACING:g} would have over {_MOST_NODES:,} nodes",
             "use a larger cutoff or max_edge, in the unit of the coordinates or in km",
         )
 
@@ -82,12 +86,12 @@ def _planar(
 
     centre, half = (places.min(0) + places.max(0)) / 2, np.ptp(places, axis=0) / 2
     margin = max(0.3 * half.max(), 2 * cutoff) if margin is None else margin
-    max_edge = max(margin / 2, 2 * cutoff) if max_edge is None else max_edge
+    max_edge = max(margin, 2 * cutoff) if max_edge is None else max_edge
     coarsest = int(np.log2(max(max_edge / cutoff, 1)) + 1e-9)
     spacing, tree = cutoff * 2**coarsest, KDTree(places - centre)
 
     # The coarsest lattice fills a box, with a ragged row to spare on each side.
-    reach = half + margin + spacing * np.array([1, _BASIS[1, 1]])
+    reach = half + margin + spacing * np.array([0.5, _BASIS[1, 1]])
     counts = (reach / (spacing * np.diag(_BASIS))).astype(int)
     _check_count(4.0 * np.prod(counts + 1.0), cutoff)
     column, row = (x.ravel() for x in np.meshgrid(*(np.arange(-n - 1, n + 2) for n in counts)))

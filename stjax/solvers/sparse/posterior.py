@@ -85,22 +85,36 @@ class SparsePosterior(Posterior):
 
     def moments(self, request: Request, lead: int | None = None) -> Moments:
         listed = Listed.of(request, self.problem)
-        return self._reaching(listed.events)._moments(listed, lead, not self.layout.complete)
+        return self._reaching(listed.events)._moments(listed, lead, True)
+
+    def given_trend(self, targets: Listed) -> Moments:
+        """Without the trend's error, for targets that it `reaches`."""
+        fit = self.regression()
+        return self._moments(targets, None, True, fit._replace(root=0 * np.asarray(fit.root)))
+
+    def read(self, targets: Listed, parts: Parts, x: Numbers) -> np.ndarray:
+        """The `(target, variable)` field that has these unknowns."""
+        found = _read(self.layout, parts, targets.events, x)
+        return np.asarray(found).reshape(targets.design.shape[:2])
+
+    def reaches(self, targets: Events) -> bool:
+        """Whether it has unknowns at all the targets' times."""
+        layout = self.layout
+        check_pairs(self.model, targets)
+        when = targets.step if layout.by_steps else targets.time
+        if all((form := part.gmrf()) and form.time.constant for part in self.model.parts):
+            return True
+        if when is None or not is_traced(when, layout.times):
+            return when is not None and bool(np.isin(when, layout.times).all())
+        # Traced times have unknowns at every step of their span.
+        span = targets.span if is_traced(when) else int(np.max(when)) + 1
+        return not layout.by_steps or span <= len(layout.times)
 
     def _reaching(self, targets: Events) -> "SparsePosterior":
         """This posterior, or one that also has unknowns at the targets' times."""
-        layout, model, problem = self.layout, self.model, self.problem
-        check_pairs(model, targets)
-        when = targets.step if layout.by_steps else targets.time
-        if all((form := part.gmrf()) and form.time.constant for part in model.parts):
+        if self.reaches(targets):
             return self
-        if when is not None and is_traced(when, layout.times):
-            # Traced times have unknowns at every step of their span.
-            span = targets.span if is_traced(when) else int(np.max(when)) + 1
-            if not layout.by_steps or span <= len(layout.times):
-                return self
-        elif when is not None and np.isin(when, layout.times).all():
-            return self
+        model, problem = self.model, self.problem
         if targets.step is None:
             problem = problem if problem.events is not None else problem.as_events()
         places = problem.sites if self.solver.places is None else self.solver.places
@@ -124,11 +138,13 @@ class SparsePosterior(Posterior):
             events, design = events.take(chunk), design[chunk]
         return _located(self.layout, self.model.parts, events, design)
 
-    def _moments(self, listed: Listed, lead: int | None, may_lack_pairs: bool) -> Moments:
-        layout, fit = self.layout, self.regression()
+    def _moments(
+        self, listed: Listed, lead: int | None, may_lack_pairs: bool, fit: Regression | None = None
+    ) -> Moments:
+        layout, fit = self.layout, fit or self.regression()
 
         def by_solves(targets: _Targets) -> bool:
-            held = not may_lack_pairs or _all_held(layout, targets)
+            held = layout.complete or not may_lack_pairs or _all_held(layout, targets)
             return is_traced(held) or not held
 
         if lead is not None:
@@ -229,6 +245,11 @@ def _located(layout: Layout, parts: Parts, events: Events, design: Numbers) -> _
     variance = jnp.broadcast_to(unseen.variance(_nodes(layout, parts), events), design.shape[:2])
     design = jnp.reshape(design, (len(rows.index), design.shape[2]))
     return _Targets(rows, rows.slots(layout), design, variance.ravel())
+
+
+@compiling.quick_jit
+def _read(layout: Layout, parts: Parts, events: Events, x: Array) -> Array:
+    return Rows.of(layout, parts, events, read=False).read(x)
 
 
 @compiling.quick_jit

@@ -402,6 +402,7 @@ class Fit(Result):
         level: float = 0.95,
         parameter_error: bool = False,
         parts: str | Sequence[str] | None = None,
+        method: str = "auto",
     ) -> "xr.Dataset":
         """Weighted sums of the signal over places, at each time, with their uncertainty.
 
@@ -413,12 +414,14 @@ class Fit(Result):
             weights: A number such as a cell's area, one for each place, the name of a column of
                 `at`, or `"mean"` for averages, which weigh a grid in degrees by area. By default 1.
             by: A label for each place, or the name of such a column, for a sum over each group.
+            method: `"moments"` sums the cells' predicted means. `"expansion"` corrects the total at
+                the mode to a mean, as sdmTMB does; `"auto"` takes it for a Laplace fit on a mesh.
         """
         predictor = self._view(parts).predictor
         targets = predictor.targets(at, times, covariates)
         areas = Areas.of(targets, at, weights, by, predictor.covariates)
-        report = self.report if parameter_error else None
-        return totals.total(predictor, targets, areas, level, report)
+        reports = [fit.report for fit in (self, *self.parts.values()) if parameter_error]
+        return totals.total(predictor, targets, areas, level, method, reports)
 
     def forecast(
         self,
