@@ -6,17 +6,10 @@
 import sys
 
 import numpy as np
-import pandas as pd
 
 import stjax as st
-from bench import measure, scattered
-from bench.mesh import OnMesh, mesh
+from bench import fields, measure, scattered
 from bench.workloads import real
-
-YEARS = [2003, 2004, 2005, 2007, 2009, 2011, 2013, 2015, 2017]
-INDEX = np.array([936, 1832, 1757, 452, 723, 1358, 1423, 1487, 750])
-INDEX_ERRORS = np.array([0.183, 0.152, 0.184, 0.163, 0.169, 0.142, 0.161, 0.146, 0.164])
-"""sdmTMB's index for pcod in tonnes, and the standard error of its log."""
 
 
 def alcohol():
@@ -33,45 +26,15 @@ def alcohol():
     return {"level variance": fit.params["time.cov"].item(), "KFAS": 0.0053}
 
 
-def trawls():
-    rows = scattered.table("pcod")
-    return st.Points(rows["density"], rows[["X", "Y"]], rows["year"], covariates=rows[["depth"]])
-
-
-def _matern(data, cutoff):
-    """Of ν = 1: exact, or on a mesh whose nodes are `cutoff` km apart. And what is then fixed."""
-    if cutoff is None:
-        return st.Matern(8.0, 1.0), ["space.nu"]
-    return OnMesh(*mesh(data.coords, cutoff), 8.0), []
-
-
-def pcod_power(cutoff=None):
-    kernel, fixed = _matern(data := trawls(), cutoff)
-    model = st.Model(st.Separable(kernel, st.Static(3.0)), "cr(depth, df=6) - 1", family="tweedie")
-    fit = st.fit(model, data, fixed=fixed, approximation="laplace")
+def pcod_power():
+    """With the exact Matérn field of ν = 1. `bench.fields` has the same model on a mesh."""
+    field = st.Separable(st.Matern(8.0, 1.0), st.Static(3.0))
+    model = st.Model(field, "cr(depth, df=6) - 1", family="tweedie")
+    fit = st.fit(model, fields.trawls(), fixed="space.nu", approximation="laplace")
     return {name: fit.params[f"family.{name}"].item() for name in ("power", "dispersion")} | {
         "field sd": fit.params["time.cov"].item() ** 0.5,
         "√8 range": 8**0.5 * fit.params["space.range"].item(),
     }
-
-
-def pcod_index(cutoff=None):
-    """Each year's log index less sdmTMB's, in its standard errors.
-
-    As in sdmTMB, the static field and the yearly one share their range: the second is the nugget
-    of a correlation in time that never falls.
-    """
-    kernel, fixed = _matern(data := trawls(), cutoff)
-    field = st.Separable(kernel, st.Continuous(st.Exponential(1e12, 0.25), 4.0))
-    model = st.Model(field, "C(step)", family="tweedie")
-    fit = st.fit(model, data, fixed=[*fixed, "time.range"], approximation="laplace")
-    cells = scattered.table("qcs_grid")[["X", "Y"]].to_numpy()
-    found = fit.total(cells, 4e-3, times=YEARS)
-    tonnes, sd = (found[name].values.ravel() for name in ("prediction", "sd"))
-    away = np.log(tonnes / INDEX) / INDEX_ERRORS
-    return pd.DataFrame(
-        {"year": YEARS, "tonnes": tonnes, "sd of the log": sd / tonnes, "away": away}
-    )
 
 
 def poisson_study():
@@ -141,9 +104,6 @@ def _row(work):
 PARTS = {
     "alcohol": _row(alcohol),
     "pcod": _row(pcod_power),
-    "pcod-mesh": _row(lambda: pcod_power(10.0)),
-    "index": lambda: measure.print_table(pcod_index().to_dict("records")),
-    "index-mesh": lambda: measure.print_table(pcod_index(10.0).to_dict("records")),
     "poisson": lambda: print(poisson_study(), "\n"),
     "outliers": _row(outliers),
     "flu": _row(flu),

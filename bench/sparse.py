@@ -1,8 +1,9 @@
-"""The sparse solver beside TMB and GPBoost, and how its cost grows.
+"""The sparse solver beside TMB, and how its cost grows.
 
 `python -m bench.sparse [PART ...]` prints a table for each of `PARTS` that is named, or for all.
 """
 
+import itertools
 import sys
 import warnings
 
@@ -12,7 +13,12 @@ from scipy.spatial import Delaunay
 
 import stjax as st
 from bench import fields, measure
+from bench.scattered import table
 from bench.tmb import peer
+from stjax.models.encoder import Encoder
+from stjax.numerics.parameters import with_parameters
+from stjax.solvers.sparse.search import Search
+from stjax.solvers.sparse.solver import Sparse
 
 ROWS = {
     "900 nodes x 15 years, AR(1); 20,000 counts": (30, 15, 20_000, True),
@@ -81,10 +87,38 @@ def simulated():
 
 
 def _gradient(side, count):
-    """One as a search takes it: the parameters move a little from each to the next."""
+    """One as a search takes it: the range moves by 5% from each to the next."""
     places, _, readings = counts(0, count, False)
-    setup = fields.setup(model_of(square_mesh(side), 0, False), st.Points(readings, places))
-    return fields.wandering_gradient(setup)
+    field = st.Separable(st.SPDE(square_mesh(side), 0.1), st.Static(0.64))
+    model, data = st.Model(field, family="poisson"), st.Points(readings, places)
+    encoder, ranges = Encoder(model, data), itertools.cycle([1.05, 1])
+    model = encoder.bind(encoder.model)
+    search = Search(Sparse(), model, encoder.problem(data))
+
+    def gradient():
+        moved = with_parameters(model, {"space.range": np.array(0.1 * next(ranges))})
+        return search.gradient(moved, search.frame, np.zeros(1))
+
+    gradient(), gradient()
+    return gradient
+
+
+def _cod():
+    return fields.index_of(fields.yearly_fit())[0].tolist()
+
+
+def cod():
+    """The yearly model with standard errors and a corrected index, in a new process."""
+    index, seconds, peak = measure.in_new_process(_cod)
+    row = {"work": "pcod's yearly model, with its index", "stjax, s": seconds, "GB": peak}
+    if peer.library():
+        rows, grid = table("pcod"), table("qcs_grid")[["X", "Y"]].to_numpy()
+        year, places = np.unique(rows["year"], return_inverse=True)[1], rows[["X", "Y"]].to_numpy()
+        theirs, numbers = peer.fit(
+            fields.cod_mesh(10), places, year, rows["density"], np.eye(9)[year], 9, grid=grid
+        )
+        row |= {"2003": index[0], "TMB's": numbers[2], "TMB, s": theirs, "ratio": theirs / seconds}
+    yield row
 
 
 def scaling():
@@ -97,7 +131,7 @@ def scaling():
         yield {"work": work, "gradient, s": found[name], "ratio": found[name] / found["base"]}
 
 
-PARTS = {part.__name__: part for part in (simulated, scaling)}
+PARTS = {part.__name__: part for part in (simulated, cod, scaling)}
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)

@@ -61,10 +61,14 @@ class Graph(Domain):
         """From the polygons of data that were read as `st.read(..., sites="districts.geojson")`.
 
         Args:
+            data: Or a dict from each site's name to its vertices or its GeoJSON geometry.
             contiguity: `"queen"` if a shared corner makes neighbours; `"rook"` for an edge.
             snap: Outlines this close, in their own unit, count as touching.
         """
-        shapes = data if isinstance(data, Mapping) else getattr(data, "shapes", None)
+        shapes = getattr(data, "shapes", None)
+        if isinstance(data, Mapping):
+            areas = {name: polygons.as_areas(shape) for name, shape in data.items()}
+            shapes = {name: [ring for area in own for ring in area] for name, own in areas.items()}
         if not shapes:
             raise ValueError(
                 "these data have no polygons; read them with sites='districts.geojson', or give "

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import stjax as st
-from bench import counts, neighbours
+from bench import counts, fields, neighbours
 from stjax.cli import main
 
 pytestmark = [pytest.mark.slow, pytest.mark.optimised]
@@ -14,8 +14,27 @@ def test_the_level_variance_of_alcohol_deaths_is_that_of_kfas(data_folder):
     assert counts.alcohol()["level variance"] == pytest.approx(0.0053, abs=5e-5)
 
 
-def test_the_tweedie_power_of_cod_catches_is_that_of_sdmtmb_on_a_mesh(data_folder):
-    assert counts.pcod_power(10.0)["power"] == pytest.approx(1.58, abs=0.03)
+@pytest.mark.parametrize("task", [fields.cod_by_depth, fields.cod_delta])
+def test_cod_with_a_smooth_of_depth_is_within_a_tenth_of_sdmtmb(data_folder, task):
+    assert task() == pytest.approx(fields.PUBLISHED[task], rel=0.1)
+
+
+def test_the_likelihood_and_index_of_cod_are_those_of_sdmtmb(data_folder):
+    found = fields.cod_by_year()
+    assert found["-log L"] == pytest.approx(6418.476, abs=0.02)
+    assert found["index, largest difference"] < 0.03
+    assert found["its errors, largest difference"] < 0.1
+
+
+def test_the_likelihood_of_lung_cancer_in_ohio_is_that_of_sdmtmb(data_folder):
+    assert fields.ohio()["-log L"] == pytest.approx(825.199, abs=0.02)
+
+
+@pytest.mark.parametrize("task", [fields.glasgow, fields.scotland])
+def test_districts_are_inside_the_published_intervals(data_folder, task):
+    found = task()
+    for name, (low, high) in fields.PUBLISHED[task].items():
+        assert low < found[name] < high, name
 
 
 def test_the_exact_tweedie_field_of_cod_catches_warns_of_its_mean(data_folder):
@@ -24,7 +43,7 @@ def test_the_exact_tweedie_field_of_cod_catches_warns_of_its_mean(data_folder):
     model = st.Model(field, "cr(depth, df=6) - 1", family=st.Tweedie(1.41, 9.58))
     fixed = ["space.nu", "space.range", "time.cov", "family.power"]
     with pytest.warns(UserWarning) as caught:
-        fit = st.fit(model, counts.trawls(), fixed=fixed, approximation="laplace")
+        fit = st.fit(model, fields.trawls(), fixed=fixed, approximation="laplace")
     assert any("but the data's is 41.6" in str(each.message) for each in caught)
     assert not fit.check().loc["mean", "ok"]
 

@@ -297,6 +297,36 @@ def hurdle():
     return first.update(data.select(times=slice(data.times[14], None)))
 
 
+def mesh():
+    """On the sphere, with a barrier, anisotropy and a tied range."""
+    data, land = survey(_MONTHS[:3], counts=True), [[8.8, 49], [9.2, 49], [9.2, 51], [8.8, 51]]
+    kernel = st.SPDE(st.Mesh.around(data, 20, barrier=np.array(land)), 60.0)
+    parts = {
+        "static": st.Separable(st.Anisotropic(kernel, 0.4, 0.6), st.Static(0.1)),
+        "slope": st.Scaled(st.Separable(st.SPDE(30), st.AR(1, 0.6, 0.1, start="zero")), "height"),
+    }
+    tied = {"slope.space.range": "static.space.range"}
+    return st.condition(st.Model(parts, family="poisson", tied=tied), data)
+
+
+def districts():
+    """With no coordinates, an island, and a district with no readings."""
+    values, names = network().values, [*"abcdefghi"]
+    graph = st.Graph([*zip("abcdefg", "bcdefgz", strict=True), ("a", "c")], sites=names)
+    parts = [
+        st.Separable(st.BYM2(graph, 0.7), st.Static(0.1)),
+        st.Separable(st.Leroux(graph, 0.4), st.RandomWalk(0.01)),
+        st.Separable(st.CAR(graph, 0.6), st.Independent(0.02)),
+    ]
+    return given(parts, st.Panel(values, None, sites=names))
+
+
+def terms():
+    field = st.Separable(st.Exponential(80.0), st.AR(1, 0.6, 0.1))
+    parts = {"field": field, "soil": st.GroupEffect("soil", "height", cov=[[2, 1], [1, 3.0]])}
+    return given(parts, trend="s(height, k=4, cov=0.2) + s(dayofweek, cyclic=True, cov=0.1)")
+
+
 _LIKE_POISSON = (
     *(negative_binomial, binomial, gamma, tweedie, student_t),
     *(lognormal, beta, zero_inflated),
@@ -310,7 +340,7 @@ KINDS = {
         *(stations, varying, starg, areal, adaptive, own_kernel, state_space),
         *(block_filter, known_variance, continuous, poisson, *_LIKE_POISSON),
         *(points, monthly_points, neighbours, panel_by_neighbours, counted_points, automatic),
-        *(points_in_steps, floor_and_limit, hurdle),
+        *(points_in_steps, floor_and_limit, hurdle, mesh, districts, terms),
     )
 }
 
@@ -323,7 +353,7 @@ def observed(name, fit):
         return found | {"variance": fit.model.family.variance(np.ones(1))}
     if name == "state_space":
         return found | {"mean": fit.smooth().mean[-3:], "cov": fit.smooth().cov[-3:]}
-    own_sites_only = name in ("stations", "starg", "areal", "block_filter")
+    own_sites_only = name in ("stations", "starg", "areal", "block_filter", "districts")
     at = fit.data.sites[:2].astype(str).tolist() if own_sites_only else NEW
     if isinstance(fit.data, st.Points):
         times = [fit.data.times.max(), fit.data.times.max() + pd.DateOffset(months=1)]
