@@ -92,8 +92,8 @@ def _gradient(side, count):
     field = st.Separable(st.SPDE(square_mesh(side), 0.1), st.Static(0.64))
     model, data = st.Model(field, family="poisson"), st.Points(readings, places)
     encoder, ranges = Encoder(model, data), itertools.cycle([1.05, 1])
-    model = encoder.bind(encoder.model)
-    search = Search(Sparse(), model, encoder.problem(data))
+    model, problem = encoder.bind(encoder.model), encoder.problem(data)
+    search = Search(Sparse.planned(model, problem), model, problem)
 
     def gradient():
         moved = with_parameters(model, {"space.range": np.array(0.1 * next(ranges))})
@@ -117,7 +117,7 @@ def cod():
         theirs, numbers = peer.fit(
             fields.cod_mesh(10), places, year, rows["density"], np.eye(9)[year], 9, grid=grid
         )
-        row |= {"2003": index[0], "TMB's": numbers[2], "TMB, s": theirs, "ratio": theirs / seconds}
+        row |= {"2003": index[0], "TMB's": numbers[2] / 1000, "TMB, s": theirs, "ratio": theirs / seconds}
     yield row
 
 

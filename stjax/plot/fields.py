@@ -20,6 +20,7 @@ def map(
     variable: str | None = None,
     stations: Panel | None = None,
     outline: Any = None,
+    shapes: Any = None,
     ax: Axes | None = None,
     **style: Any,
 ) -> Axes:
@@ -32,10 +33,11 @@ def map(
         variable: The first by default.
         stations: A Panel whose sites are marked.
         outline: The `(corner, 2)` coordinates of a border, outside which cells are hidden.
+        shapes: Data that were read with polygons, which are filled in place of the dots.
         style: For matplotlib, such as `cmap`, `vmin` and `vmax`.
     """
     field, title = at_time(quantity(values, what, variable), time)
-    surface = Surface(field)
+    surface = Surface(field, shapes)
     ax = canvas.one(ax, surface.size)
     surface.draw(ax, field, field.name, outline, **_colours(what) | style)
     if stations is not None:

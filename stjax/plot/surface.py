@@ -1,11 +1,12 @@
-"""Values at places, drawn as cells where the places lie on a grid and as dots elsewhere."""
+"""Values at places, drawn as their polygons, as cells on a grid, or as dots."""
 
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.patches import Polygon
+from matplotlib.collections import PatchCollection
+from matplotlib.patches import PathPatch, Polygon
 from matplotlib.path import Path
 
 from stjax.data import find_coordinates
@@ -16,7 +17,7 @@ from stjax.plot.canvas import INK, label, plain
 class Surface:
     """The places of an array over `site`, on a map. With one coordinate they lie along a strip."""
 
-    def __init__(self, values: xr.DataArray) -> None:
+    def __init__(self, values: xr.DataArray, shapes: Any = None) -> None:
         along = [n for n, c in values.coords.items() if c.dims == ("site",) and n != "site"]
         self.names = [str(name) for name in along if values[name].dtype.kind in "iuf"][:2]
         if not self.names:
@@ -26,6 +27,20 @@ class Surface:
         self.middle = _middle_longitude(coords[:, 0]) if self.lonlat else 0.0
         self.x, self.y = self.project(coords)
         self.columns, self.rows = _cells(self.x), _cells(self.y)
+        self.areas = None if shapes is None else self._areas(values["site"].values, shapes)
+
+    def _areas(self, sites: Any, data: Any) -> list[Path]:
+        shapes = getattr(data, "shapes", None) or {}
+        for site in (site for site in sites if site not in shapes):
+            raise ValueError(
+                f"shapes= has no polygon for the site {str(site)!r}; give data that were read with "
+                "sites='districts.geojson'"
+            )
+
+        def closed(ring: np.ndarray) -> Path:
+            return Path(np.column_stack(self.project([*ring, ring[0]])), closed=True)
+
+        return [Path.make_compound_path(*map(closed, shapes[site])) for site in sites]
 
     def project(self, coords: Any) -> tuple[np.ndarray, np.ndarray]:
         """Longitudes go to the turn of the circle on which the places lie together."""
@@ -49,7 +64,7 @@ class Surface:
     def arrange(self, values: Any) -> np.ndarray:
         """`(row, column)` cells if the places fill enough of a grid, or else as they are."""
         values = np.asarray(values, dtype=float)
-        if self.columns is None or self.rows is None:
+        if self.columns is None or self.rows is None or self.areas:
             return values
         (columns, x_edges), (rows, y_edges) = self.columns, self.rows
         shape = (len(y_edges) - 1, len(x_edges) - 1)
@@ -74,7 +89,15 @@ class Surface:
     def draw(self, ax: Axes, values: Any, name: Any, outline: Any = None, **style: Any) -> Any:
         """The coloured artist, whose `set_array` takes what `arrange` gives."""
         arranged, style = self.arrange(values), self.limits(values, outline, style)
-        if arranged.ndim == 2 and self.columns and self.rows:
+        if self.areas:
+            limits = style.pop("vmin", None), style.pop("vmax", None)
+            edges: dict[str, Any] = {"edgecolors": "white", "linewidths": 0.3}
+            patches = list(map(PathPatch, self.areas))
+            artist = ax.add_collection(
+                PatchCollection(patches, array=arranged, clim=limits, **edges | style)
+            )
+            ax.autoscale_view()
+        elif arranged.ndim == 2 and self.columns and self.rows:
             artist = ax.pcolormesh(self.columns[1], self.rows[1], arranged, **style)
         else:
             dots = {"s": min(500 / len(arranged) ** 0.5, 70), "linewidths": 0}

@@ -61,6 +61,16 @@ def test_polygons_or_pairs_give_one_fit_and_its_risks(stjax, districts):
     assert ran.status == 1 and "give their neighbours as --graph" in ran.err
 
 
+def test_a_map_fills_each_district(districts):
+    filled = st.plot.map(districts, shapes=districts, vmax=70).collections[0]
+    np.testing.assert_array_equal(filled.get_array(), ROWS.cases)
+    assert filled.get_clim()[1] == 70
+    for path, centre in zip(filled.get_paths(), districts.coords, strict=True):
+        assert path.contains_point(centre) and not path.contains_point(centre + 1)
+    with pytest.raises(ValueError, match="no polygon for the site 'd00'"):
+        st.plot.map(districts, shapes=ROWS)
+
+
 def test_auto_takes_the_graph_of_polygons(districts):
     fit = st.auto(districts, family="poisson", offset="log(expected)", quiet=True)
     assert fit.solver == "sparse" and isinstance(fit.model.parts[0].space, st.BYM2)

@@ -161,7 +161,7 @@ def test_geojson():
     assert_right(load(f"date,A,B\n{BODY}", json.dumps(content)))
     projected = content | {"crs": {"type": "name", "properties": {"name": "EPSG:25832"}}}
     assert list(read_sites(projected)) == ["h", "x", "y"]
-    with pytest.raises(ValueError, match="Polygon"):
+    with pytest.raises(ValueError, match="a polygon needs three or more vertices"):
         read_sites(io.StringIO(json.dumps(content).replace("Point", "Polygon")))
     with pytest.raises(ValueError, match="is JSON but"):
         read_sites(io.StringIO('[{"a": 1}]'))

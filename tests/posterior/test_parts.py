@@ -115,7 +115,8 @@ def test_a_relative_risk_is_the_signal_over_its_offset():
     np.testing.assert_allclose(
         risk.exceedance, norm.sf(np.log(11 * known), link.prediction, link.sd)
     )
-    assert fit.relative_risk(["6"], times=[0]).sd.item() > risk.sd.max()
+    unread = pd.DataFrame({"site": ["6"], "x": 1.0, "y": 1.0})
+    assert fit.relative_risk(unread, times=[0]).sd.item() > risk.sd.max()
 
 
 def test_an_index_is_the_derivative_of_a_tilted_laplace_likelihood():

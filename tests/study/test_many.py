@@ -13,10 +13,10 @@ def panel(seed, gaps, units=1.0):
     return with_gaps(st.Panel(units * drawn.values, units * drawn.coords), gaps, seed)
 
 
-def smooth_panel():
+def smooth_panel(gaps=10):
     """Running means are smoother than any AR(1), so the best noise variance is 0."""
     values = st.simulate(0, PLAIN, LIKE).values - 3
-    return with_gaps(LIKE.with_values(sum(np.roll(values, lag, 0) for lag in range(4))), 10)
+    return with_gaps(LIKE.with_values(sum(np.roll(values, lag, 0) for lag in range(4))), gaps)
 
 
 def test_each_panel_gets_the_fit_that_it_would_get_alone():
@@ -33,7 +33,9 @@ def test_each_panel_gets_the_fit_that_it_would_get_alone():
 
 def test_panels_with_more_or_fewer_gaps_share_a_program(compilations):
     panels = [smooth_panel(), panel(1, 5)]
-    st.fit_many(MODEL, [panel(3, 0), panel(4, 0)], batch_size=2)
+    # A fit with no noise also compiles the check of its covariance's condition.
+    with pytest.warns(st.FitWarning, match="boundary"):
+        st.fit_many(MODEL, [smooth_panel(0), panel(4, 0)], batch_size=2)
     compilations.clear()
     with pytest.warns(st.FitWarning, match="1 of 2 fits have warnings.*panels '?0.*boundary"):
         fits = st.fit_many(MODEL, panels, batch_size=2)

@@ -144,5 +144,5 @@ def test_too_large_a_problem_is_refused_before_any_work(monkeypatch):
     monkeypatch.setenv("STJAX_MEMORY_GB", "0.001")
     mesh = st.Mesh(*markov.square_mesh(40))
     model = st.Model(st.Separable(st.SPDE(mesh), st.AR(1)), family="poisson")
-    with pytest.raises(MemoryError, match="too large for the sparse solver.*fewer nodes"):
+    with pytest.raises(MemoryError, match=r"too large for the sparse solver.*fewer nodes"):
         st.fit(model, COUNTS)
