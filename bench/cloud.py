@@ -1,7 +1,10 @@
 """Cloud or clear in 33,750 pixels of a MODIS image: a field on a mesh, beside GPBoost.
 
-`python -m bench.cloud` fits each split in a new process. GPBoost's does not import JAX.
+`python -m bench.cloud [laplace] [ep]` fits each in a new process. GPBoost's does not import JAX.
 """
+
+import itertools
+import sys
 
 import numpy as np
 
@@ -14,7 +17,7 @@ def split(name):
     return (rows[rows[name] == part] for part in ("train", "test"))
 
 
-def by_stjax(name):
+def by_stjax(name, approximation):
     """The mesh is the default one, around all the pixels."""
     import stjax as st
 
@@ -22,7 +25,7 @@ def by_stjax(name):
     mesh = st.Mesh.around(table("modis_cloud")[["x", "y"]])
     model = st.Model(st.Separable(st.SPDE(mesh), st.Static()), family="binomial")
     data = st.Points(train["cloud"], train[["x", "y"]])
-    fit = st.fit(model, data, approximation="laplace", progress=False)
+    fit = st.fit(model, data, approximation=approximation, progress=False)
     assert fit.converged
     chances = fit.predict(test[["x", "y"]]).prediction.values.ravel()
     return float(np.mean((chances - test["cloud"]) ** 2))
@@ -45,8 +48,9 @@ def by_gpboost(name):
 if __name__ == "__main__" and measure.data_folder():
     from bench import cloud
 
-    runs = [("random", cloud.by_gpboost), ("random", cloud.by_stjax), ("block", cloud.by_stjax)]
-    found = [(name, who, *measure.in_new_process(who, name)) for name, who in runs]
+    runs = {("random", "GPBoost"): (cloud.by_gpboost, "random")}
+    for name, how in itertools.product(("random", "block"), sys.argv[1:] or ("laplace", "ep")):
+        runs[name, f"stjax, {how}"] = cloud.by_stjax, name, how
     columns = ("split", "engine", "Brier score", "seconds", "peak, GB")
-    rows = [(name, who.__name__.removeprefix("by_"), *rest) for name, who, *rest in found]
+    rows = [(*names, *measure.in_new_process(*call)) for names, call in runs.items()]
     measure.print_table([dict(zip(columns, row, strict=True)) for row in rows])

@@ -117,7 +117,12 @@ def cod():
         theirs, numbers = peer.fit(
             fields.cod_mesh(10), places, year, rows["density"], np.eye(9)[year], 9, grid=grid
         )
-        row |= {"2003": index[0], "TMB's": numbers[2] / 1000, "TMB, s": theirs, "ratio": theirs / seconds}
+        row |= {
+            "2003": index[0],
+            "TMB's": numbers[2] / 1000,
+            "TMB, s": theirs,
+            "ratio": theirs / seconds,
+        }
     yield row
 
 

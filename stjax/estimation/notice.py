@@ -12,11 +12,15 @@ from stjax.solvers.choice import offers
 from stjax.solvers.diagonalisation import split, static_apart
 from stjax.solvers.neighbours.solver import why_not
 from stjax.solvers.structured import affordable
+from stjax.space.markov import markov_kernels
 from stjax.starg.component import STARG
 
 
 class SlowFitWarning(UserWarning):
     """A fit will take over a minute."""
+
+
+_FEWER_NODES = "use fewer nodes, or fields that are Static or Independent in time"
 
 
 def expected_seconds(estimator: Estimator, problem: Problem, passes: float | None = None) -> float:
@@ -51,15 +55,20 @@ def _explained_by_passes(
     cause = f"each evaluation finds the mode by several passes of the {solver} solver"
     if approximation == "ep":
         cause = f"expectation propagation takes several passes of the {solver} solver to settle"
+    if markov_kernels(model):
+        return cause, _FEWER_NODES
+    smaller = "use a mesh, as Separable(SPDE(), ...), or LowRank(Bisquare(...), ...)"
     if has_bounds(model, problem):
-        return cause, "use LowRank(Bisquare(...), ...), or fewer sites or times"
-    return cause, "use LowRank(Bisquare(...), ...), or a transform in place of the family"
+        return cause, f"{smaller}, or fewer sites or times"
+    return cause, f"{smaller}, or a transform in place of the family"
 
 
 def _explained(model: Model, problem: Problem, solver: str, asked: bool) -> tuple[str, str]:
     steps, sites, variables = problem.shape
     if solver == "neighbours":
         return f"of its {problem.values.size:,} cells", "use fewer neighbours or fewer parameters"
+    if solver == "sparse":
+        return "of the unknowns that the sparse solver factors", _FEWER_NODES
     remedy = "use solver='neighbours', which is an approximation"
     if why_not(model, problem):
         remedy = "use fewer sites, or LowRank(Bisquare(...), ...)"

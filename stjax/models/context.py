@@ -82,7 +82,7 @@ class Surroundings:
         elif is_text(column):
             codes = column.among(np.array(levels, object))  # pyright: ignore[reportAttributeAccessIssue]
         else:
-            values = pd.to_numeric(pd.Series(levels), errors="coerce").to_numpy(float)  # pyright: ignore[reportAttributeAccessIssue]
+            values = np.asarray(pd.to_numeric(pd.Series(levels), errors="coerce"), dtype=float)
             xp, order = namespace(column), np.argsort(values)
             at = xp.searchsorted(values[order], column).clip(max=count - 1)
             codes = xp.where(xp.asarray(values[order])[at] == column, xp.asarray(order)[at], count)

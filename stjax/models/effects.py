@@ -29,6 +29,10 @@ _PERIODS = {"dayofyear": 365.25, "month": 12.0, "hour": 24.0, "dayofweek": 7.0}
 """Those of the calendar's covariates."""
 
 
+def _static(cov: Any, covariance: str) -> Static:
+    return Static(cov, covariance=covariance)  # pyright: ignore[reportCallIssue]
+
+
 class Effect(Component, ReadsLabels):
     """Coefficients of some columns, independent from node to node, that never change.
 
@@ -73,7 +77,8 @@ class Effect(Component, ReadsLabels):
     def regressors(self, events: Events) -> Float[Array, "event column"]:
         """For one variable: columns whose coefficients are standard normal."""
         node, weight, slope = self.loading(events)
-        nodes = (weight[..., None] * (node[..., None] == np.arange(self.gmrf().nodes))).sum(axis=1)
+        every = np.arange(self.gmrf().nodes or 0)
+        nodes = (weight[..., None] * (node[..., None] == every)).sum(axis=1)
         slope = slope @ semidefinite_root(jnp.asarray(self.time.matrix()))
         return (nodes[:, :, None] * slope[:, None]).reshape(len(events), -1)
 
@@ -161,7 +166,7 @@ class Smooth(Effect):
             raise ValueError(f"period is {period!r}, but it must be a positive number")
         self.covariate, self.k, self.cyclic = covariate, int(k), bool(cyclic or period)
         self.period = None if period is None else float(period)
-        self.time, self.knots, self.mixing = Static(cov, covariance="diagonal"), None, None
+        self.time, self.knots, self.mixing = _static(cov, "diagonal"), None, None
 
     @property
     def cell_covariates(self) -> tuple[str, ...]:
@@ -234,7 +239,7 @@ class GroupEffect(Effect):
         if not (intercept or self.slopes):
             raise ValueError(f"the effect of {group!r} needs an intercept or a slope")
         self.group, self.intercept, self.levels = group, bool(intercept), ()
-        self.time = Static(cov, covariance="full" if correlated else "diagonal")
+        self.time = _static(cov, "full" if correlated else "diagonal")
 
     @property
     def correlated(self) -> bool:

@@ -77,7 +77,7 @@ def independent_draws(
     """Of a field with independent nodes. A node has the same path whichever others are drawn."""
     row, steps = moments_of(time, events)
 
-    def at(node: Array, row: Array) -> Array:
+    def at(node: Numbers, row: Numbers) -> Array:
         own = jax.random.fold_in(key, node)
         if time.white:
             return time.simulate(jax.random.fold_in(own, row), 1, count)[0]

@@ -167,4 +167,4 @@ class Scaled(Component):
 
 def _product(scale: Numbers, values: Any) -> Array:
     """A part that is switched off needs none of its own covariates."""
-    return scale * jnp.where((scale == 0) & jnp.isnan(values), 0, values)
+    return jnp.where((scale == 0) & jnp.isnan(values), 0, values) * scale

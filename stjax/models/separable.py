@@ -82,7 +82,7 @@ class Separable(Component):
         time = self.time
         if type(time) is RandomWalk and time.initial_cov is None and self.space.markov_field():
             # A diffuse start would leave every node with no reading undetermined.
-            time = WalkFromZero(time.cov, covariance=time.structure)
+            time = WalkFromZero(time.cov, covariance=time.structure)  # pyright: ignore[reportCallIssue]
         return replace(self, time=time.bind(Layout(variables)))
 
     def start(

@@ -1,5 +1,6 @@
 """Drawing data from a model."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -54,7 +55,7 @@ def draw_pair(
     keys, parts = jax.random.split(key, len(model.parts)), as_seen_from(sites, model.parts)
     arguments = sites, extra, index, targets, steps, count
     pairs = [part.simulate_pair(own, *arguments) for part, own in zip(parts, keys, strict=True)]
-    here, there = (sum(draws[1:], draws[0]) for draws in zip(*pairs, strict=True))
+    here, there = (functools.reduce(jnp.add, draws) for draws in zip(*pairs, strict=True))
     return here, there
 
 

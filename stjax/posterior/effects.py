@@ -51,7 +51,7 @@ def effect(
         """The first reading's place and time, again and again."""
         time, site = (np.repeat(axis[0], len(values)) for axis in np.nonzero(seen))
         index = own.index.at_places(site) if own.listed else own.index.as_list(time, site)
-        given = {k: numbers_or_text([value])[None] for k, value in held.items()}
+        given: dict[str, Any] = {k: numbers_or_text([value])[None] for k, value in held.items()}
         return Targets(index, own.origin, own.index).holding(given | {name: values[None]})
 
     def belongs(part: Any) -> bool:
@@ -66,7 +66,7 @@ def effect(
     origin = np.asarray(encoder.trend.design(encoder.lookup(at(some)))).mean(axis=(0, 1))
     parts = PartsPredictor.of(predictor, frozenset({*shown, "trend"}))
     parts = parts.about(origin)
-    mean, variance = parts.moments(at(values), None)
+    mean, variance = map(np.asarray, parts.moments(at(values), None))
     found = Transformed(mean[0], variance[0], Untransformed()).summary(level)
     coords = {name: values, "variable": encoder.origin.variables.to_numpy()}
     arrays = {key: ((name, "variable"), cells) for key, cells in found.items()}

@@ -81,7 +81,7 @@ class Structure:
 
     @functools.cached_property
     def determinant(self) -> Determinant:
-        if isinstance(self.of_determinant, float):
+        if isinstance(self.of_determinant, float | int):
             return Determinant(np.array(self.of_determinant))
         return Determinant.of(self.of_determinant, self.where)
 

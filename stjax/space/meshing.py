@@ -85,7 +85,7 @@ def _planar(
     from scipy.spatial import Delaunay, KDTree
 
     centre, half = (places.min(0) + places.max(0)) / 2, np.ptp(places, axis=0) / 2
-    margin = max(0.3 * half.max(), 2 * cutoff) if margin is None else margin
+    margin = max(0.3 * float(half.max()), 2 * cutoff) if margin is None else margin
     max_edge = max(margin, 2 * cutoff) if max_edge is None else max_edge
     coarsest = int(np.log2(max(max_edge / cutoff, 1)) + 1e-9)
     spacing, tree = cutoff * 2**coarsest, KDTree(places - centre)

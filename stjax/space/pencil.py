@@ -28,7 +28,7 @@ class Pencil(NamedTuple):
         """From SciPy's sparse arrays."""
         from scipy import sparse
 
-        lower = [sparse.tril(matrix, format="coo") for matrix in matrices]
+        lower: list[Any] = [sparse.tril(matrix, format="coo") for matrix in matrices]
         size = lower[0].shape[0]
         keys = [each.row.astype(np.int64) * size + each.col for each in lower]
         pattern = np.unique(np.concatenate([*keys, np.arange(size) * (size + 1)]))
@@ -82,4 +82,4 @@ class Determinant(eqx.Module):
             return multifrontal.logdet(values, self.order, self.pencil.multiplicity)
         if self.spectrum is None:
             return jnp.asarray(self.offset)
-        return self.offset + jnp.log(coefficients[0] + coefficients[1] * self.spectrum).sum()
+        return jnp.log(coefficients[0] + coefficients[1] * self.spectrum).sum() + self.offset

@@ -50,8 +50,8 @@ class SparseLaplace(Laplace):
         if is_traced(self, model, problem, jax.device_put(0)):
             return None
         kept, arrays = self.kept, jax.tree.leaves(problem)
-        same = kept.values is not None and len(kept.values) == len(arrays)
-        if not (same and all(map(_equal, kept.values, arrays))):
+        known = kept.values or []
+        if not (len(known) == len(arrays) and all(map(_equal, known, arrays))):
             kept.search, kept.values = Search(self.inner, model, problem), arrays  # pyright: ignore[reportArgumentType]
         return kept.search
 

@@ -248,7 +248,7 @@ def _located(layout: Layout, parts: Parts, events: Events, design: Numbers) -> _
 
 
 @compiling.quick_jit
-def _read(layout: Layout, parts: Parts, events: Events, x: Array) -> Array:
+def _read(layout: Layout, parts: Parts, events: Events, x: Any) -> Array:
     return Rows.of(layout, parts, events, read=False).read(x)
 
 
@@ -314,7 +314,7 @@ def _from_the_past(
         wanted = jnp.repeat(of_targets == step, variables)
         return jax.tree.map(lambda new, old: jnp.where(wanted, new, old), found, moments), None
 
-    return lax.scan(at, Moments(*jnp.zeros((2, len(targets.design)))), steps)[0]
+    return lax.scan(at, Moments(*jnp.zeros((2, len(targets.design)))), jnp.asarray(steps))[0]
 
 
 @compiling.quick_jit

@@ -137,7 +137,7 @@ class Search:
         """As from a `Solver`. The variances of the last gradient serve, if its mode is as near."""
         found = self.mode(model, trend, factored=False)
         eta, spread = self.latest or (np.inf, None)
-        if not np.max(abs(np.asarray(found.mode.eta) - eta)) < 1e-3:
+        if spread is None or not np.max(abs(np.asarray(found.mode.eta) - eta)) < 1e-3:
             spread = self.variances(self.mode(model, trend))[1]
         return float(_error(found.latent, found.mode.eta, spread)) if found.mode.found else np.nan
 
@@ -163,7 +163,7 @@ def _first_step(model: Model, problem: Problem) -> tuple[SeparationPrior, Array,
 
 
 @compiling.quick_jit
-def _latent(model: Model, problem: Problem, prior: SeparationPrior, trend: Array) -> Latent:
+def _latent(model: Model, problem: Problem, prior: SeparationPrior, trend: Any) -> Latent:
     return Latent.of(None, model, problem, prior).with_trend(trend)
 
 
@@ -190,7 +190,7 @@ def _ascent(layout: Layout, system: System, latent: Latent, eta: Array, pull: Ar
 
 
 @compiling.quick_jit
-def _begun(layout: Layout, system: System, latent: Latent, x: Array) -> _Walk:
+def _begun(layout: Layout, system: System, latent: Latent, x: Any) -> _Walk:
     pull, eta = system.pull(layout, x), _eta(system, latent, x)
     gradient = _ascent(layout, system, latent, eta, pull)
     return _Walk(x, pull, eta, gradient, 0 * x, 0 * x, jnp.array(np.inf, x.dtype))
@@ -245,11 +245,11 @@ def _skew(
 
 @compiling.quick_jit
 def _gradient(
-    inputs: tuple[Model, Array],
+    inputs: tuple[Model, Any],
     layout: Layout,
     problem: Problem,
     events: Any,
-    slots: Array,
+    slots: Any,
     prior: SeparationPrior,
     x: Array,
     inverse: Array,
