@@ -71,11 +71,13 @@ def test_a_map_fills_each_district(districts):
         st.plot.map(districts, shapes=ROWS)
 
 
+@pytest.mark.slow
 def test_auto_takes_the_graph_of_polygons(districts):
     fit = st.auto(districts, family="poisson", offset="log(expected)", quiet=True)
     assert fit.solver == "sparse" and isinstance(fit.model.parts[0].space, st.BYM2)
 
 
+@pytest.mark.slow
 def test_a_survey_goes_from_a_file_to_its_index(stjax):
     rng = np.random.default_rng(1)
     rows = pd.DataFrame(rng.uniform(0, 10, (400, 3)), columns=["x", "y", "depth"])

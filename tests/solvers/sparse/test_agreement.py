@@ -96,6 +96,7 @@ def test_the_likelihood_traces_batches_and_has_two_derivatives(options):
     ],
     ids=["laplace", "reml", "ep"],
 )
+@pytest.mark.slow
 def test_a_search_ends_where_the_dense_solver_s_does(data, options, asked):
     field = st.Separable(st.SPDE(MESH), st.Independent())
     model = st.Model(field, "s(z, k=6) + (1 | boat)", **options)
