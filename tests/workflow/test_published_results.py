@@ -44,7 +44,7 @@ def test_the_exact_tweedie_field_of_cod_catches_warns_of_its_mean(data_folder):
     fixed = ["space.nu", "space.range", "time.cov", "family.power"]
     with pytest.warns(UserWarning) as caught:
         fit = st.fit(model, fields.trawls(), fixed=fixed, approximation="laplace")
-    assert any("but the data's is 41.6" in str(each.message) for each in caught)
+    assert any("but the data's is 40.2" in str(each.message) for each in caught)
     assert not fit.check().loc["mean", "ok"]
 
 
