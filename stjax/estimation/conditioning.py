@@ -3,13 +3,16 @@
 from typing import Any
 
 import numpy as np
+from jaxtyping import Array
 
 from stjax.models.model import Model
 from stjax.models.pairs import why_no_pairs
 from stjax.models.problem import Problem, bounds, has_bounds, noise_variance, observe
+from stjax.numerics import compiling
 from stjax.numerics.linalg import NEAR_SINGULAR, lost_digits
 from stjax.solvers.joint import Joint
 from stjax.space.markov import markov_kernels
+from stjax.time.process import Process
 
 _MOST_SITES = 1500
 """Only so many are examined. A part of a matrix is never worse conditioned than the whole."""
@@ -41,8 +44,14 @@ def near_singular(model: Model, problem: Problem) -> str | None:
         changing = [pair for pair in pairs if not pair[1].constant and len(values) > 1] or pairs
         matrix = noise * np.eye(problem.shape[1])
         for space, time in changing:
-            variance = np.min(np.asarray(time.marginal_variance(2))[-1])
+            variance = float(_least_variance(time))
             matrix += variance * np.asarray(space.matrix(problem.sites, problem.sites))
         sizes = abs(np.linalg.eigvalsh(matrix))
     condition = sizes.max() / max(sizes.min(), 1e-300)
     return lost_digits(condition) if condition > NEAR_SINGULAR else None
+
+
+@compiling.jit
+def _least_variance(time: Process) -> Array:
+    """Compiled, so that the fits of a batch share one program."""
+    return time.marginal_variance(2)[-1].min()
